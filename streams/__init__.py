@@ -1,0 +1,9 @@
+"""Tables of readings, from delimited text files and standard input.
+
+`read` returns a whole DataFrame; `open` yields the same values row by row, in constant memory.
+"""
+
+from streams.errors import StreamError
+from streams.reader import open, read
+
+__all__ = ["StreamError", "open", "read"]

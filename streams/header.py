@@ -1,0 +1,134 @@
+"""Which row is the header, among titles, export details, comments and units."""
+
+import re
+import unicodedata
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+from streams.dates import is_date
+from streams.errors import Unreadable, excerpt
+from streams.numerals import MISSING, is_number
+from streams.records import COMMENT, WHITESPACE, filled_width, split
+
+UNIT = re.compile(
+    r"""
+      [(\[].*[)\]] | [°º].{0,2} | %\w{0,3} | -
+    | [nuµμmcdhkMG]? (?:s|m|g|[lL]|A|V|W|Wh|Ah|J|K|N|Nm|Pa|Hz|Ω|[oO]hm|bar|mol) [23²³]?
+    | [^\W\d]{1,6} \^?[23²³]? / [^\W\d]{1,6} \^?[23²³]?
+    | (?i: deg\ ?[CFK]? | [CFh] | (?:sec|second|min|minute|hr|hour|day|degree|volt|amp|watt|unit)s?
+         | celsius | kelvin | percent | rpm | pp[mb] | psi[ag]? | rad | dB | utc
+         | .*(?:yy|hh:mm).* )
+    """,
+    re.VERBOSE,
+)
+
+
+@dataclass(frozen=True)
+class Row:
+    """A record from the top of a file, split by one separator."""
+
+    line: int
+    fields: list[str]
+    commented: bool = False
+
+    @cached_property
+    def values(self) -> frozenset[int]:
+        """The places of numbers, dates and missing marks such as NaN."""
+        return frozenset(place for place, field in enumerate(self.fields) if _is_value(field))
+
+    @cached_property
+    def words(self) -> dict[int, str]:
+        """The other text, by place."""
+        return {
+            place: field
+            for place, field in enumerate(self.fields)
+            if field not in MISSING and place not in self.values
+        }
+
+
+def typical_row(rows: list[Row]) -> Row | None:
+    """The first row of the pattern that holds most of the values: a row of the table itself."""
+    weights: Counter[tuple[int, frozenset[int]]] = Counter()
+    for row in rows:
+        weights[len(row.fields), row.values] += len(row.values)
+    heaviest = max(rows, key=lambda row: weights[len(row.fields), row.values], default=None)
+    return heaviest if heaviest and heaviest.values else None
+
+
+def commented_rows(line: int, record: str, separator: str, typical: Row) -> list[Row]:
+    """The comment as a header, if it has a name for each column."""
+    # In "#,time,level" the sign is itself a name.
+    text = record if re.match(r"\s*#[,;|]", record) else COMMENT.sub("", record, 1).lstrip("# \t")
+    # numpy.savetxt writes the header as it was typed, whatever separates the numbers.
+    marks = ("," if separator == WHITESPACE else separator, ",", WHITESPACE)
+    rows = (Row(line, split(text, mark), commented=True) for mark in marks)
+    widths = (len(typical.fields), filled_width(typical.fields))
+    return [
+        row
+        for row in rows
+        if filled_width(row.fields) in widths
+        and not row.values
+        and any(map(str.isalpha, text))  # not a rule of dashes
+    ][:1]
+
+
+def find_header(rows: list[Row], typical: Row) -> tuple[Row | None, int]:
+    """The header if there is one, and the last line before the data."""
+    width = max(typical.values) + 1
+    above: list[Row] = []
+    for row in rows:
+        if row.values and len(row.fields) >= width and typical.values.isdisjoint(row.words):
+            break
+        above.append(row)
+
+    units = {row.line for before, row in pairwise(above) if _units(before, row)}
+    header = max(
+        (row for row in above if row.words and row.line not in units),
+        key=lambda row: (
+            len(row.fields) >= width,
+            not row.commented,
+            min(len(set(row.words.values())), len(typical.fields)),
+            not row.values,
+            row.line,
+        ),
+        default=None,
+    )
+    if header is None:
+        return None, rows[0].line - 1
+    end = header.line
+    while end + 1 in units:
+        end += 1
+    return header, end
+
+
+def column_names(fields: list[str], line: int) -> list[str]:
+    """The headers, with `column3` for a third column that has none."""
+    names = [
+        unicodedata.normalize("NFC", field) or f"column{place}"
+        for place, field in enumerate(fields, 1)
+    ]
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise Unreadable(
+                f"{count} columns have the header {excerpt(name)}. Give each a name of its own.",
+                line,
+            )
+    return names
+
+
+def _is_value(field: str) -> bool:
+    return is_number(field) or is_date(field) or (field in MISSING and len(field.strip("-")) > 1)
+
+
+def _units(before: Row, row: Row) -> bool:
+    """Whether `row` gives the units of the names in the row before it."""
+    return (
+        row.commented >= before.commented
+        and filled_width(before.fields) >= filled_width(row.fields)
+        and len(before.fields) <= len(row.fields) + 1
+        and not before.values
+        and all(row.fields[place] in MISSING for place in row.values)
+        and any(map(UNIT.fullmatch, row.words.values()))
+    )

@@ -1,0 +1,99 @@
+"""Numbers and missing marks, as people write them."""
+
+import math
+import re
+from dataclasses import dataclass
+from functools import cache
+
+import pandas as pd
+
+from streams.errors import Unreadable
+
+MISSING_MARKS = "- -- --- ? . NaN -NaN NA N/A n.a. <NA> NaT Null None #N/A #NV"
+MISSING = frozenset(
+    spelling
+    for mark in ["", *MISSING_MARKS.split()]
+    for spelling in (mark, mark.lower(), mark.upper())
+)
+OTHER_MARK = {".": ",", ",": "."}
+# 1,234 and 1.234: is the mark a decimal one, or does it set off thousands?
+TWO_READINGS = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+
+
+@dataclass(frozen=True)
+class Notation:
+    """How one file writes its numbers."""
+
+    decimal: str = "."
+    thousands: bool = False  # whether the other mark is known to set off thousands
+
+    def number(self, cell: str) -> float | None:
+        """The value of a cell: NaN if it is missing, and None if it is no number.
+
+        >>> Notation(",").number("-1.234,5")
+        -1234.5
+        """
+        if cell in MISSING:
+            return math.nan
+        if not _numeral(self.decimal).fullmatch(cell):
+            return None
+        if not self.thousands and self.decimal not in cell and TWO_READINGS.fullmatch(cell):
+            return None
+        return float(cell.translate(_to_python(self.decimal)))
+
+
+def is_number(cell: str) -> bool:
+    """Whether the cell is a number under either decimal mark."""
+    return any(_numeral(mark).fullmatch(cell) for mark in ".,")
+
+
+def find_notation(cells: pd.DataFrame, separator: str) -> Notation | None:
+    """The notation that a table of text shows, or None if no number in it has a mark."""
+    marked = [
+        cell
+        for cell in map(str.strip, pd.unique(cells.fillna("").to_numpy(object).ravel()))
+        if ("." in cell or "," in cell) and is_number(cell)
+    ]
+    if not marked:
+        return None
+    if clear := [cell for cell in marked if not TWO_READINGS.fullmatch(cell)]:
+        points = sum(_numeral(".").fullmatch(cell) is not None for cell in clear)
+        decimal = "." if 2 * points >= len(clear) else ","
+        grouped = any(
+            OTHER_MARK[decimal] in cell and _numeral(decimal).fullmatch(cell) for cell in clear
+        )
+        return Notation(decimal, grouped or (separator, decimal) == (",", "."))
+
+    marks = {cell[-4] for cell in marked}
+    if marks == {","} and separator == ";":  # semicolons are there to leave the comma free
+        return Notation(",")
+    if marks == {"."} and not (separator == ";" and _mixes_whole_and_marked(cells)):
+        return Notation(".", separator == ",")
+    example = marked[0]
+    line = cells.index[cells.map(lambda cell: str(cell).strip() == example).any(axis=1)][0]
+    raise Unreadable(
+        f"the mark in {example!r} may be a decimal one or set off thousands. "
+        "Set the decimal option to '.' or ','.",
+        int(line),
+    )
+
+
+def _mixes_whole_and_marked(cells: pd.DataFrame) -> bool:
+    """Whether a column has the likes of 990 beside 1.200, as no fixed-point format writes."""
+    for name in cells:
+        column = cells[name].dropna().str.strip()
+        if column.str.isdigit().any() and any(map(TWO_READINGS.fullmatch, column)):
+            return True
+    return False
+
+
+@cache
+def _numeral(decimal: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{OTHER_MARK[decimal]}'’\xa0\u202f]\d{{3}})+"
+    digits = rf"(?:\d+|{grouped})(?:[{decimal}]\d*)?|[{decimal}]\d+"
+    return re.compile(rf"[-+−]?(?:(?:{digits})(?:e[-+−]?\d+)?|inf|infinity)", re.I | re.A)
+
+
+@cache
+def _to_python(decimal: str) -> dict[int, int | None]:
+    return str.maketrans(decimal + "−", ".-", OTHER_MARK[decimal] + "'’\xa0\u202f")
