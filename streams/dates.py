@@ -18,6 +18,8 @@ SHAPE = str.maketrans("123456789\n", "000000000?")
 MONTH = "|".join(calendar.month_name[1:])
 SHORT_MONTH = "|".join(calendar.month_abbr[1:])
 SWAPPABLE = "{0}"  # in a format, {0} and {1} are day and month in an order yet to be found
+# Only these dates can share a column with one that has nanoseconds.
+SPAN = pd.Timestamp("1678-01-01", tz="UTC"), pd.Timestamp("2262-01-01", tz="UTC")
 
 DAYS = {
     r"0000([-/.])00?\1(?:00?)": r"%Y\1%m\1%d",
@@ -158,4 +160,5 @@ def _ordered(form: str, dayfirst: bool) -> str:
 
 
 def _parse(cells: "pd.Series[str]", form: str) -> "pd.Series[pd.Timestamp]":
-    return pd.to_datetime(cells, format=form, errors="coerce", utc=True, cache=False)
+    dates = pd.to_datetime(cells, format=form, errors="coerce", utc=True, cache=False)
+    return dates.where(dates.between(*SPAN))

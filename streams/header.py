@@ -14,7 +14,7 @@ from streams.records import COMMENT, WHITESPACE, filled_width, split
 
 UNIT = re.compile(
     r"""
-      [(\[].*[)\]] | [°º].{0,2} | %\w{0,3} | -
+      [(\[].*[)\]] | [°º].{0,2} | %\w{0,3} | -+
     | [nuµμmcdhkMG]? (?:s|m|g|[lL]|A|V|W|Wh|Ah|J|K|N|Nm|Pa|Hz|Ω|[oO]hm|bar|mol) [23²³]?
     | [^\W\d]{1,6} \^?[23²³]? / [^\W\d]{1,6} \^?[23²³]?
     | (?i: deg\ ?[CFK]? | [CFh] | (?:sec|second|min|minute|hr|hour|day|degree|volt|amp|watt|unit)s?
@@ -83,7 +83,7 @@ def find_header(rows: list[Row], typical: Row) -> tuple[Row | None, int]:
             break
         above.append(row)
 
-    units = {row.line for before, row in pairwise(above) if _units(before, row)}
+    units = {row.line for before, row in pairwise(above) if _units(before, row, typical)}
     header = max(
         (row for row in above if row.words and row.line not in units),
         key=lambda row: (
@@ -122,13 +122,15 @@ def _is_value(field: str) -> bool:
     return is_number(field) or is_date(field) or (field in MISSING and len(field.strip("-")) > 1)
 
 
-def _units(before: Row, row: Row) -> bool:
+def _units(before: Row, row: Row, typical: Row) -> bool:
     """Whether `row` gives the units of the names in the row before it."""
+    # Beside other text, a dash is more likely a missing value than a lack of units.
+    cells = row.words or dict(enumerate(row.fields))
     return (
         row.commented >= before.commented
         and filled_width(before.fields) >= filled_width(row.fields)
         and len(before.fields) <= len(row.fields) + 1
         and not before.values
         and all(row.fields[place] in MISSING for place in row.values)
-        and any(map(UNIT.fullmatch, row.words.values()))
+        and any(UNIT.fullmatch(cells.get(place, "")) for place in typical.values)
     )

@@ -55,6 +55,11 @@ class Reading:
         return len(self.fields) > max(self.typical.values, default=0)
 
     @property
+    def prose(self) -> bool:
+        """Whether the supposed first row may be a title, such as "2024-01-31 step test"."""
+        return self.separator == WHITESPACE and not self.header and bool(self.typical.words)
+
+    @property
     def convincing(self) -> bool:
         """Whether this is the table, rather than a title with a number in it."""
         return 0 in self.typical.values or bool(self.header and self.typical.values and self.fits)
@@ -87,7 +92,7 @@ def find_layout(
 
 def _has_first_row(sample: list[tuple[int, str]], options: Options) -> bool:
     reading = _best_reading(sample, options)
-    return reading is not None and reading.convincing
+    return reading is not None and reading.convincing and not reading.prose
 
 
 def _best_reading(sample: list[tuple[int, str]], options: Options) -> Reading | None:
@@ -101,7 +106,7 @@ def _best_reading(sample: list[tuple[int, str]], options: Options) -> Reading | 
     return max(
         readings,
         key=lambda reading: (
-            reading.fits,
+            reading.fits and not reading.prose,
             reading.digits,
             reading.separator != options.decimal,
             0 if reading.separator == WHITESPACE else len(reading.fields),

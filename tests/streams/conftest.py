@@ -1,0 +1,7 @@
+import pytest
+
+
+@pytest.fixture
+def small_chunks(monkeypatch):
+    """Make a file of a few lines span several chunks."""
+    monkeypatch.setattr("streams.source.CHUNK_SIZE", 32)
