@@ -1,0 +1,47 @@
+"""Recursive, online system identification. Only the names listed here are public."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from rpe.errors import DataError, DivergenceError, ModelError
+
+if TYPE_CHECKING:
+    from rpe.checkpoint import load
+    from rpe.estimators.lekf import LEKF
+    from rpe.estimators.rpe import RPE
+    from rpe.estimators.trajectory import Forecast, Trajectory
+    from rpe.model.model import Model
+
+__all__ = [
+    "LEKF",
+    "RPE",
+    "DataError",
+    "DivergenceError",
+    "Forecast",
+    "Model",
+    "ModelError",
+    "Trajectory",
+    "load",
+]
+
+# Imported on first use, so that `import rpe` and `rpe --help` do not wait for numba.
+_HOMES = {
+    "load": "checkpoint",
+    "LEKF": "estimators.lekf",
+    "RPE": "estimators.rpe",
+    "Forecast": "estimators.trajectory",
+    "Trajectory": "estimators.trajectory",
+    "Model": "model.model",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'rpe' has no attribute {name!r}")
+        globals()[name] = getattr(importlib.import_module(f"rpe.{_HOMES[name]}"), name)
+        return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

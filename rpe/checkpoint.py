@@ -1,0 +1,93 @@
+"""The checkpoint file: a NumPy .npz archive of named arrays and one JSON header. No pickle."""
+
+import json
+import os
+import zipfile
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rpe.atomic import replacing
+from rpe.errors import DataError, Error, ModelError
+from rpe.estimators.base import Estimator
+from rpe.estimators.lekf import LEKF
+from rpe.estimators.rpe import RPE
+from rpe.model.model import Model
+from rpe.model.spec import plain
+
+FORMAT = "rpe checkpoint"
+VERSION = 1
+KINDS: dict[str, type[Estimator]] = {kind.__name__: kind for kind in (RPE, LEKF)}
+
+
+def save(estimator: Estimator, path: str | os.PathLike[str]) -> None:
+    arrays, origin = estimator._snapshot()
+    arguments = dict(estimator._arguments)
+    model = arguments.pop("model", None)
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "kind": next(name for name, kind in KINDS.items() if isinstance(estimator, kind)),
+        "model": None if model is None else model._record(),
+        "arguments": plain(arguments),
+        "origin": None if origin is None else origin.isoformat(),
+        "zone": None if origin is None else getattr(origin.tz, "key", None),
+    }
+    with replacing(path) as file:
+        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+
+
+def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
+    """Resume the estimator that `save` wrote.
+
+    A model from Python functions cannot be stored, so it must be given again as `model`.
+    """
+    name = os.fspath(path)
+    try:
+        header, arrays = _read(path)
+        if header["version"] > VERSION:
+            raise DataError(
+                f"{name} has format version {header['version']}, but this rpe reads only up to "
+                f"{VERSION}; upgrade rpe"
+            )
+        arguments = header["arguments"]
+        if header["model"] is not None:
+            arguments["model"] = _model(header["model"], model, name)
+        origin = header["origin"] and pd.Timestamp(header["origin"])
+        if header["zone"]:
+            origin = origin.tz_convert(header["zone"])
+        return KINDS[header["kind"]]._restore(arguments, arrays, origin)
+    except Error:
+        raise
+    except (KeyError, TypeError, ValueError) as error:
+        raise DataError(f"{name} is damaged, or is no rpe checkpoint ({error!r})") from None
+
+
+def _read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                if any(entry.compress_type != zipfile.ZIP_STORED for entry in archive.infolist()):
+                    raise ValueError("it is compressed")
+                if damaged := archive.testzip():
+                    raise ValueError(f"bad checksum in {damaged}")
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as stored:
+                arrays = dict(stored)
+        except Exception as error:  # zipfile and numpy have many ways to say "damaged"
+            raise ValueError(str(error)) from None
+    header = json.loads(arrays.pop("header").tobytes())
+    if header["format"] != FORMAT:
+        raise ValueError("unknown format")
+    return header, arrays
+
+
+def _model(record: dict[str, Any], given: Model | None, name: str) -> Model:
+    if given is not None:
+        if not isinstance(given, Model) or given._record() != record:
+            raise ModelError(f"{name} was saved with another model than the one given")
+        return given
+    if record["door"] == "functions":
+        raise ModelError(f"{name} needs its model's functions: use rpe.load(path, model=model)")
+    return Model._through(record["door"], record["keys"])

@@ -1,0 +1,1 @@
+"""The estimator contract, once, and then one algorithm a file."""

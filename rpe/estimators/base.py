@@ -1,0 +1,331 @@
+"""The contract that every estimator keeps."""
+
+import contextlib
+import numbers
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from rpe.errors import DataError, DivergenceError
+from rpe.estimators.intake import Intake
+from rpe.estimators.trajectory import HISTORIES, Forecast, History, Trajectory, histories
+from rpe.kernels import status as codes
+from rpe.kernels.block import Block, Matrix, Vector, pack
+from rpe.kernels.compiler import Call
+from rpe.kernels.feed import Feed, Report, Sample, take, take_rows
+from rpe.model.clock import Clock
+from rpe.model.faults import data_fault
+from rpe.model.schema import Schema
+from rpe.model.table import Rows, is_table, rows_from_arrays, rows_from_table
+
+BATCH = 20_000  # samples between two chances for Ctrl-C
+FIRST_REVISION = 16  # and then at 1.5 times as many samples, each time
+
+
+class Estimator(ABC):
+    """Sample k is (t, u, y): y is measured at t, and u acts from t until the next sample.
+
+    A subclass checks its options, passes them here, and builds its kernel's blocks in `_build`.
+    """
+
+    _holds_inputs = True
+    _startup = 0  # samples to buffer for `_revise`
+
+    def __init__(
+        self,
+        schema: Schema,
+        parameters: Iterable[str],
+        states: Iterable[str],
+        arguments: dict[str, Any],
+    ) -> None:
+        self._schema, self._arguments = schema, arguments
+        self._parameters, self._states = list(parameters), list(states)
+        self.reset()
+
+    @abstractmethod
+    def _build(self, sample: Sample, report: Report) -> tuple[Call, Call, dict[str, Block]]:
+        """The step, the routine that fills the report, and the blocks with state, by name."""
+
+    def _prepare(self) -> int:
+        """Answer the step's PREPARE, with a status."""
+        raise NotImplementedError
+
+    def _revise(self, rows: Matrix) -> bool:
+        """Go over the buffered start again. False ends the buffering early."""
+        raise NotImplementedError
+
+    def _fault(self, status: int) -> BaseException | None:
+        """The error for a status that only the subclass can explain."""
+        return None
+
+    def reset(self) -> None:
+        """Forget every sample."""
+        m, k = len(self._schema.outputs), len(self._schema.inputs)
+        self._sample = Sample(outputs=m, input_count=k, inputs=np.nan)
+        self._sample.prediction = self._sample.innovation = np.full(m, np.nan)
+        self._sample.innovation_cov = np.full((m, m), np.nan)
+        self._report = Report(estimated=len(self._parameters), states=len(self._states), outputs=m)
+        step, self._describe, blocks = self._build(self._sample, self._report)
+        self._feed = feed = Feed(
+            entry_width=m + k + 1,
+            sample=self._sample,
+            report=self._report,
+            step=step,
+            describe=self._describe,
+            dt=self._schema.dt or 1.0,
+            holds_inputs=self._holds_inputs,
+            buffer=np.zeros((self._startup, m + k + 1)),
+            revise_at=min(FIRST_REVISION, self._startup),
+        )
+        self._blocks = {"feed": feed, "sample": self._sample, **blocks}
+        feed.memory = pack(self._blocks.values())
+        feed.backup = feed.memory.copy()
+        self._clock = Clock(self._schema.time_unit)
+        self._write = Intake(self._schema, self._clock, feed).write
+        self._take = take.bind(feed).run
+
+    def update(self, y: Any, u: Any = None, t: Any = None) -> None:
+        """Take one sample: numbers or sequences, or one mapping with everything by name.
+
+        NaN or None is a missing reading. If the sample is refused, nothing has changed.
+        """
+        try:
+            self._write(y, u, t)
+        except OverflowError:
+            raise DataError("a value is too large for a float", self.samples) from None
+        if status := self._take():
+            status = self._serve(status, self._take)
+            if status != codes.OK:
+                raise self._error(status, {})
+
+    def run(
+        self, y: Any, u: Any = None, t: Any = None, *, keep: Iterable[str] = HISTORIES
+    ) -> Trajectory:
+        """Take many samples, as arrays or one table, with the same result as `update` on each.
+
+        `keep` names the histories to record. After an error, the samples before it stand.
+        """
+        keep = histories(keep)
+        if is_table(y) and u is None:
+            rows = rows_from_table(self._schema, self._clock, self.samples, y, t)
+        else:
+            rows = rows_from_arrays(self._schema, self._clock, self.samples, y, u, t)
+        return self._run(rows, keep).trajectory(self._labels(rows))
+
+    def forecast(self, steps: Any) -> Forecast:
+        """The outputs over a table of inputs and times, or over steps with the inputs held.
+
+        The bands hold the noise and the uncertainty of the state and the parameters.
+        """
+        twin = self.__copy__()
+        if isinstance(steps, numbers.Integral):
+            rows = self._rows_ahead(int(steps))
+        elif is_table(steps):
+            rows = rows_from_table(self._schema, twin._clock, self.samples, steps, outputs=False)
+        else:
+            raise DataError("forecast takes a whole number of steps, or a table of inputs")
+        twin._feed.revise_at = 0
+        history, index = twin._look_ahead(rows), twin._labels(rows)
+        return Forecast(history.table("prediction", index), history.table("spread", index))
+
+    def _look_ahead(self, rows: Rows) -> History:
+        return self._run(rows, ("prediction", "spread"))
+
+    def _rows_ahead(self, steps: int) -> Rows:
+        feed, now = self._feed, self._sample.time
+        if steps < 0:
+            raise DataError(f"cannot forecast {steps} steps")
+        if not self._holds_inputs or np.isnan(self._sample.inputs).any():
+            raise DataError("there are no inputs to hold; give forecast a table of them")
+        values = np.full((steps, len(feed.entry)), np.nan)
+        if not feed.gaps or self._schema.dt:
+            return Rows(values, None)
+        values[:, -1] = now + (now - feed.first_time) / feed.gaps * np.arange(1, steps + 1)
+        return Rows(values, self._clock.label(values[:, -1]))
+
+    def _labels(self, rows: Rows) -> "pd.Index[Any]":
+        if rows.labels is not None and rows.labels.name is not None:
+            return rows.labels
+        labels = self._clock.label(rows.values[:, -1]) if rows.labels is None else rows.labels
+        return labels.rename(self._schema.time or "t")
+
+    def _run(self, rows: Rows, keep: tuple[str, ...]) -> History:
+        feed, outputs, states = self._feed, list(self._schema.outputs), self._states
+        names = dict.fromkeys(("params", "stderr"), self._parameters)
+        names |= dict.fromkeys(("state", "state_sd"), states)
+        names |= dict.fromkeys(("prediction", "innovation", "spread"), outputs)
+        names["gain"] = [f"{state}.{output}" for state in states for output in outputs]
+        history = History(names, keep, len(rows.values))
+        feed.history, feed.columns = history.values, history.starts
+        feed.timed, feed.position, feed.owes_record = rows.labels is not None, 0, 0
+        carry_on = take_rows.bind(feed).run
+        try:
+            while (position := int(feed.position)) < len(rows.values):
+                feed.rows = rows.values[: position + BATCH]
+                if status := self._serve(carry_on(), carry_on):
+                    at = int(feed.position)
+                    texts = {j: cell for (i, j), cell in rows.unreadable.items() if i == at}
+                    raise self._error(status, texts)
+        finally:
+            feed.rows = feed.history = np.empty((0, 0))
+        return history
+
+    def _serve(self, status: int, carry_on: Callable[[], int]) -> int:
+        """Answer the kernel's requests until it is done or has failed."""
+        feed = self._feed
+        while status == codes.PREPARE:
+            with self._transaction() as undo:
+                number = self.samples
+                status = self._prepare() or self._serve(carry_on(), carry_on)
+                if status != codes.OK and self.samples == number:
+                    undo()
+        if status == codes.REVISE:
+            following = min(int(feed.buffered * 1.5), self._startup)
+            feed.revise_at = following if following > feed.buffered else 0
+            with self._transaction(), np.errstate(all="ignore"):
+                if not self._revise(feed.buffer[: feed.buffered]):
+                    feed.revise_at = 0
+            if not feed.revise_at:
+                feed.buffer, feed.buffered = feed.buffer[:0].copy(), 0
+            return codes.OK
+        return status
+
+    @contextlib.contextmanager
+    def _transaction(self) -> Iterator[Callable[[], None]]:
+        before = self._feed.memory.copy()
+
+        def undo() -> None:
+            self._feed.memory[...] = before
+
+        try:
+            yield undo
+        except BaseException:
+            undo()
+            raise
+
+    def _error(self, status: int, texts: dict[int, Any]) -> BaseException:
+        entry, (index, code) = self._feed.entry, divmod(status, codes.WHICH)
+        first = {codes.INFINITE_OUTPUT: 0, codes.INFINITE_INPUT: len(self._schema.outputs)}
+        column = first.get(code, len(entry) - 1) + index
+        if code < codes.BAD_INITIAL:
+            given, last = texts.get(column, entry[column]), self._sample.time
+            if code == codes.TIME_BACKWARDS:
+                given, last = self._clock.label(np.array([given, last]))
+            if fault := data_fault(status, self._schema, self.samples, given, last):
+                return fault
+        return self._fault(status) or DivergenceError(
+            "the estimates or their covariance overflowed; check this sample's size, and that "
+            "the model is stable at its starting values",
+            self.samples,
+        )
+
+    def _described(self) -> Report:
+        self._describe.run()
+        return self._report
+
+    @property
+    def params(self) -> dict[str, float]:
+        """The estimates, by name."""
+        return dict(zip(self._parameters, self._described().params.tolist(), strict=True))
+
+    @property
+    def stderr(self) -> dict[str, float]:
+        """Their standard errors."""
+        deviations = np.sqrt(self._described().param_cov.diagonal())
+        return dict(zip(self._parameters, deviations.tolist(), strict=True))
+
+    @property
+    def param_cov(self) -> Matrix:
+        """Their covariance, in the order of `params`."""
+        return self._described().param_cov.copy()
+
+    @property
+    def state(self) -> Vector:
+        """At the last sample's time, after using it."""
+        return self._described().state.copy()
+
+    @property
+    def state_cov(self) -> Matrix:
+        return self._described().state_cov.copy()
+
+    @property
+    def gain(self) -> Matrix:
+        """States by outputs."""
+        return self._described().gain.copy()
+
+    @property
+    def prediction(self) -> Vector:
+        """Of the last sample's outputs, before using it."""
+        return self._sample.prediction.copy()
+
+    @property
+    def innovation(self) -> Vector:
+        """The last readings less their prediction; NaN where missing."""
+        return self._sample.innovation.copy()
+
+    @property
+    def innovation_cov(self) -> Matrix:
+        return self._sample.innovation_cov.copy()
+
+    @property
+    def loglik(self) -> float:
+        """The running Gaussian log-likelihood of the innovations, with the 2π term."""
+        return float(self._sample.loglik)
+
+    @property
+    def samples(self) -> int:
+        """How many were taken, the skipped ones included."""
+        return int(self._feed.samples)
+
+    @property
+    def skipped(self) -> int:
+        """How many could not be used because an input had no value."""
+        return int(self._feed.skipped)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a checkpoint, atomically, that `rpe.load` resumes exactly."""
+        from rpe.checkpoint import save
+
+        save(self, path)
+
+    def _snapshot(self) -> tuple[dict[str, Any], pd.Timestamp | None]:
+        arrays = {
+            f"{name}.{field}": array.copy()
+            for name, block in self._blocks.items()
+            for field, array in block.kept_arrays().items()
+        }
+        arrays["feed.buffer"] = self._feed.buffer[: self._feed.buffered].copy()
+        return arrays, self._clock.origin if self.samples else None
+
+    @classmethod
+    def _restore(
+        cls, arguments: dict[str, Any], arrays: dict[str, Any], origin: pd.Timestamp | None
+    ) -> Self:
+        estimator = cls(**arguments)
+        for name, block in estimator._blocks.items():
+            for field, array in block.kept_arrays().items():
+                array[...] = arrays[f"{name}.{field}"].reshape(array.shape)
+        feed = estimator._feed
+        if not (0 <= feed.buffered < feed.revise_at <= len(feed.buffer) or feed.revise_at == 0):
+            raise ValueError("the start-up buffer's counts do not fit it")
+        feed.buffer = feed.buffer if feed.revise_at else feed.buffer[:0].copy()
+        feed.buffer[: feed.buffered] = arrays["feed.buffer"]
+        estimator._clock.origin = origin
+        return estimator
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._restore, (self._arguments, *self._snapshot())
+
+    def __copy__(self) -> Self:
+        return self._restore(self._arguments, *self._snapshot())
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self.__copy__()
+
+    def __repr__(self) -> str:
+        estimates = ", ".join(f"{name} = {value:.6g}" for name, value in self.params.items())
+        return f"<{type(self).__name__} after {self.samples} samples{estimates and ': '}{estimates}>"

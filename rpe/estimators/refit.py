@@ -1,0 +1,186 @@
+"""The re-linearised start: damped Gauss-Newton steps over the buffered samples, with the prior.
+
+A recursion linearises each sample once, about the estimate of the moment, and its covariance then
+remembers early samples as if that poor estimate had been right. Going over them again mends that.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from rpe.kernels.block import Matrix, Tensor, Vector
+from rpe.kernels.learner import Learner
+from rpe.kernels.noise import RESOLUTION
+
+MOST_STEPS = 12
+ENOUGH = 0.01  # a step that promises less log-likelihood than this is not worth its pass
+MOST_GROWTH = 2.0  # of a predictor's errors over the whole buffer
+
+
+@dataclass(frozen=True)
+class Pass:
+    """The predictor run over the buffer, with θ held still."""
+
+    errors: Matrix
+    gradients: Tensor
+    growth: float
+
+
+@dataclass(frozen=True)
+class _Point:
+    estimate: Vector
+    replay: Pass
+    covariance: Matrix
+    cost: float
+
+
+class Refit:
+    """Minimises ½·Σ λᵃᵍᵉ·(εᵀ·Λ⁻¹·ε + log det Λ) plus the prior's term, over θ and Λ."""
+
+    def __init__(
+        self,
+        learner: Learner,
+        replay: Callable[[Vector], Pass | None],
+        readings: Matrix,
+        prior_mean: Vector,
+        stated: Matrix,
+        adapts: bool,
+    ) -> None:
+        self.learner, self.replay, self.stated, self.adapts = learner, replay, stated, adapts
+        self.seen = ~np.isnan(readings)
+        ages = self.seen.any(axis=1)[::-1].cumsum()[::-1] - 1
+        self.weights = learner.forgetting ** np.maximum(ages, 0)
+        self.counts = self.weights @ self.seen
+        self.free = learner.prior_variance > 0
+        self.sd = np.sqrt(learner.prior_variance[self.free])
+        self.first_guess = prior_mean
+        # Forgetting moves the prior's centre to the anchor, as in the recursion.
+        moved = (1 - self.weights[0]) * (np.arange(len(prior_mean)) >= learner.first)
+        self.centre = prior_mean + moved * (learner.anchor - prior_mean)
+        self.floor = RESOLUTION * learner.noise.peak
+        usable = self.seen & ((self.floor > 0) if adapts else (stated.diagonal() > 0))
+        patterns, which = np.unique(usable, axis=0, return_inverse=True)
+        self.groups = [
+            (np.flatnonzero(which.ravel() == i), np.flatnonzero(pattern))
+            for i, pattern in enumerate(patterns)
+            if pattern.any()
+        ]
+
+    def run(self) -> bool:
+        """Leave the learner and the predictor at the best θ. False if no θ would do."""
+        present = np.where(self.free, self.learner.estimate, self.first_guess)
+        points = [point for point in map(self._try, (self.first_guess, present)) if point]
+        if not points or not self.groups:
+            return False
+        best = min(points, key=lambda point: (point.replay.growth > MOST_GROWTH, point.cost))
+        root, target = self._normal_equations(best)
+        for _ in range(MOST_STEPS):
+            better = self._improve(best, root, target)
+            if better is None:
+                break
+            best = better
+            root, target = self._normal_equations(best)
+        if not np.isfinite(root).all():
+            return False
+        self.replay(best.estimate)
+        self._hand_over(best, root)
+        return True
+
+    def _try(self, estimate: Vector) -> _Point | None:
+        replay = self.replay(estimate)
+        if replay is None:
+            return None
+        covariance = self._covariance(replay.errors) if self.adapts else self.stated
+        cost = np.sum(((estimate - self.centre)[self.free] / self.sd) ** 2) / 2
+        for rows, channels in self.groups:
+            whitener = _whitener(covariance, channels)
+            white = replay.errors[rows][:, channels] @ whitener.T
+            terms = (white**2).sum(axis=1) / 2 - np.log(whitener.diagonal()).sum()
+            cost += self.weights[rows] @ terms
+        return _Point(estimate, replay, covariance, cost) if np.isfinite(cost) else None
+
+    def _covariance(self, errors: Matrix) -> Matrix:
+        """The stated Λ counts as one reading at first, so that 16 equal ones do not give Λ = 0."""
+        filled = np.where(self.seen, errors, 0.0)
+        trust = np.where(self.stated.diagonal() > 0, min(1.0, (16 / len(errors)) ** 3), 0.0)
+        scatter = (filled.T * self.weights) @ filled + self.stated * np.sqrt(np.outer(trust, trust))
+        counts = np.sqrt(np.maximum(self.counts + trust, 1e-300))
+        covariance = scatter / np.outer(counts, counts)
+        # Few readings of many outputs give a singular matrix, so correlations are shrunk a little.
+        shrink = 1 / (1 + (len(covariance) / max(self.counts.max(), 1.0)) ** 2)
+        variances = np.maximum(covariance.diagonal(), self.floor)
+        covariance *= min(shrink, 1 - 1e-9)
+        np.fill_diagonal(covariance, variances)
+        return covariance
+
+    def _normal_equations(self, point: _Point) -> tuple[Matrix, Vector]:
+        """R and b such that the step, in prior standard deviations, minimises ‖R·step - b‖."""
+        size = len(self.sd)
+        offset = (self.centre - point.estimate)[self.free] / self.sd
+        blocks = [np.c_[np.eye(size), offset]]
+        for rows, channels in self.groups:
+            gradients = point.replay.gradients[rows][:, channels][:, :, self.free] * self.sd
+            both = np.concatenate([gradients, point.replay.errors[rows][:, channels, None]], axis=2)
+            white = np.einsum("ij,kjl->kil", _whitener(point.covariance, channels), both)
+            blocks.append((white * np.sqrt(self.weights[rows, None, None])).reshape(-1, size + 1))
+        triangle = np.linalg.qr(np.vstack(blocks), mode="r")
+        return triangle[:size, :size], triangle[:size, size]
+
+    def _improve(self, point: _Point, root: Matrix, target: Vector) -> _Point | None:
+        if not np.isfinite(root).all():
+            return None
+        step = self._bounded_step(point.estimate, root, target)
+        promised = (target @ target - np.sum((target - root @ step) ** 2)) / 2
+        for share in 0.5 ** np.arange(10):
+            if share * promised < ENOUGH:
+                break
+            estimate = point.estimate.copy()
+            estimate[self.free] += share * step * self.sd
+            trial = self._try(estimate)
+            stable = trial and trial.replay.growth <= max(MOST_GROWTH, point.replay.growth)
+            if trial and stable and trial.cost < point.cost:
+                return trial
+        return None
+
+    def _bounded_step(self, estimate: Vector, root: Matrix, target: Vector) -> Vector:
+        """Unknowns that would go more than 0.9 of the way to a bound stop there, worst first."""
+        low = 0.9 * (self.learner.lower - estimate)[self.free] / self.sd
+        high = 0.9 * (self.learner.upper - estimate)[self.free] / self.sd
+        step, held = solve_triangular(root, target), np.zeros(len(target), bool)
+        while (excess := abs(step - (allowed := step.clip(low, high)))).any():
+            worst = np.argmax(excess / np.maximum(abs(step), 1e-300))
+            step[worst], held[worst] = allowed[worst], True
+            step[~held] = np.linalg.lstsq(root[:, ~held], target - root[:, held] @ step[held])[0]
+        return np.asarray(step)
+
+    def _hand_over(self, point: _Point, root: Matrix) -> None:
+        learner, noise = self.learner, self.learner.noise
+        inverse = solve_triangular(root, np.eye(len(root)))
+        if self.adapts:
+            # The fit has used up some degrees of freedom, so its errors understate Λ.
+            used = (len(root) - np.sum(inverse**2)) * (self.weights**2).sum() / self.weights.sum()
+            correction = 1 / max(1 - used / self.counts.sum(), 0.25)
+            covariance = np.where(np.outer(self.counts, self.counts) > 0, point.covariance, 0.0)
+            noise.covariance = covariance * correction + np.diag(
+                np.where(self.counts > 0, 0.0, noise.covariance.diagonal())
+            )
+            noise.lowest = noise.covariance.diagonal()
+            corrected = _Point(point.estimate, point.replay, point.covariance * correction, 0.0)
+            inverse = solve_triangular(self._normal_equations(corrected)[0], np.eye(len(root)))
+        inverse *= self.sd[:, None]
+        upper, diagonal = np.eye(len(self.free)), np.zeros(len(self.free))
+        upper[np.ix_(self.free, self.free)] = inverse / inverse.diagonal()
+        diagonal[self.free] = inverse.diagonal() ** 2
+        learner.factor.upper, learner.factor.diagonal = upper, diagonal
+        learner.estimate = learner.anchor = point.estimate
+        learner.anchor_weight[self.free] = self.counts.max() / (inverse**2).sum(axis=1)
+
+
+def _whitener(covariance: Matrix, channels: Vector) -> Matrix:
+    block = covariance[np.ix_(channels, channels)]
+    try:
+        return np.linalg.inv(np.linalg.cholesky(block))
+    except np.linalg.LinAlgError:
+        return np.full_like(block, np.nan)

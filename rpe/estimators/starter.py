@@ -1,0 +1,201 @@
+"""How an innovations estimator starts: its prior, from the first samples, and its refits."""
+
+from typing import Any
+
+import numpy as np
+
+from rpe.errors import ModelError
+from rpe.estimators.base import FIRST_REVISION
+from rpe.estimators.refit import Pass, Refit
+from rpe.estimators.seed import Seed, seed
+from rpe.estimators.steady import linearise, radius
+from rpe.kernels.block import Block, Matrix, Vector, kept
+from rpe.kernels.equations import NOISE
+from rpe.kernels.factor import inflate
+from rpe.kernels.predictor import Replay, adopt, replay
+from rpe.kernels.recursion import NOTHING, SCALED, SEEDED, STARTED, Recursion
+from rpe.kernels.status import OK
+from rpe.model.matrices import factorize
+from rpe.model.plan import Plan, evaluate_here
+from rpe.model.start import begin, guess_unknown, unknown_directions
+
+# The sd of an unknown initial state, over the size that would explain the readings. A nonlinear
+# model cannot afford the long first steps of a truly flat prior.
+DIFFUSE = {True: 1e4, False: 10.0}
+ALWAYS_REFIT = 54  # samples, however fast the drift
+
+
+class Prior(Block):
+    """The initial state is `initial` + guess + basis·(the first entries of θ)."""
+
+    mean: Vector = kept("size")
+    guess: Vector = kept("states")
+    basis: Matrix = kept("states", "states")
+    state_cov: Matrix = kept("states", "states")  # the part that the model states
+    noise_cov: Matrix = kept("outputs", "outputs")  # Λ, as stated
+
+
+class Starter:
+    def __init__(
+        self, plan: Plan, recursion: Recursion, options: dict[str, Any], follows: bool
+    ) -> None:
+        self.plan, self.recursion, self.options, self.follows = plan, recursion, options, follows
+        self.learner, self.predictor = recursion.learner, recursion.predictor
+        self.system, self.textbook = self.predictor.system, options["textbook"]
+        self.n, self.m = self.predictor.gain.shape
+        self.gains = slice(plan.sizes["variables"], None)
+        self.prior = Prior(**plan.sizes, size=len(self.learner.step), basis=np.eye(self.n))
+
+        parameters = slice(self.n, self.gains.start)
+        self.prior.mean[parameters] = [p.value for p in plan.parameters.values()]
+        self.learner.prior_variance[parameters] = [p.sd**2 for p in plan.parameters.values()]
+        self._set_gain_prior(np.zeros((self.n, self.m)), np.full((self.n, self.m), self.textbook))
+        self._take_prior(slice(None))
+        if options["innovation_cov"] is not None:
+            self.prior.noise_cov = self.learner.noise.covariance = options["innovation_cov"]
+        # Until the first sample there is no time or input to work the initial state out from.
+        nothing = np.full(len(plan.schema.inputs), np.nan)
+        if begin(plan, self.system, np.nan, nothing) != OK:
+            self.system.state = self.system.initial.value
+
+    def prepare(self, readings: Vector, inputs: Vector, time: float) -> int:
+        """Do the next stage: each needs the first sample, reading or gap to have arrived."""
+        recursion = self.recursion
+        if recursion.stage == NOTHING:
+            recursion.stage = SEEDED if self.textbook else STARTED
+            return self._start(readings, inputs, time)
+        if recursion.stage == STARTED:
+            self._set_state_prior(readings[None], None)
+            self.learner.factor.diagonal[: self.n] = self.learner.prior_variance[: self.n]
+            recursion.stage = SCALED
+            if self.plan.continuous:
+                return OK
+        recursion.stage = SEEDED
+        if found := self._seed(time - self.system.time):
+            self._take_prior(self.gains)
+            known = np.outer(*[found.covariance.diagonal() > 0] * 2)
+            if self.options["innovation_cov"] is None:
+                self.prior.noise_cov = found.covariance
+                self.learner.noise.covariance[known] = found.covariance[known]
+        if not self.options["adapt"] and not self.prior.noise_cov.diagonal().all():
+            raise ModelError("adapt=False holds Λ, so give innovation_cov or every output's noise")
+        return OK
+
+    def _start(self, readings: Vector, inputs: Vector, time: float) -> int:
+        plan, system, prior, recursion = self.plan, self.system, self.prior, self.recursion
+        if status := begin(plan, system, time, inputs):
+            return status
+        prior.guess = guess_unknown(plan, system, readings) if plan.unknown else np.zeros(self.n)
+        if not self.textbook:
+            loading, unknown = system.initial.loading, unknown_directions(plan)
+            prior.state_cov = loading @ loading.T
+            prior.basis, variances = factorize(prior.state_cov + unknown @ unknown.T)
+            self.learner.factor.diagonal[: self.n] = variances
+            recursion.diffuse = len(plan.unknown)
+            uncertain = variances.any() or system.initial.jacobian.any()
+            forever = np.iinfo(np.int64).max
+            recursion.follow_until = forever if self.follows else FIRST_REVISION * uncertain
+        self._rewind(prior.mean, inputs, time)
+        if self.options["innovation_cov"] is None:
+            h = system.measurement
+            evaluate_here(system, h, NOISE)
+            stated = np.nan_to_num(h.loading @ h.loading.T, posinf=0.0, neginf=0.0)
+            if self.textbook:
+                stated += np.diag(stated.diagonal() == 0)
+            prior.noise_cov = self.learner.noise.covariance = stated
+        return OK
+
+    def _rewind(self, estimate: Vector, inputs: Vector, time: float) -> int:
+        """Put the predictor at the first sample, with this θ."""
+        predictor, system, n = self.predictor, self.system, self.n
+        adopt(predictor, estimate)
+        status = begin(self.plan, system, time, inputs)
+        system.state = system.state + self.prior.guess + self.prior.basis @ estimate[:n]
+        predictor.sensitivity[...] = predictor.unseen[...] = 0
+        predictor.sensitivity[:, :n] = self.prior.basis
+        predictor.sensitivity[:, n : self.gains.start] = system.initial.jacobian[:, n:]
+        predictor.pending, predictor.blind, predictor.unread = 0, 0, 1
+        return status
+
+    def _take_prior(self, part: slice) -> None:
+        learner = self.learner
+        learner.estimate[part] = learner.anchor[part] = self.prior.mean[part]
+        learner.factor.diagonal[part] = learner.prior_variance[part]
+        adopt(self.predictor, learner.estimate)
+
+    def _seed(self, gap: float) -> Seed | None:
+        model = linearise(self.system, gap)
+        if model is None:
+            return None
+        found = seed(model, self.learner.noise.covariance.diagonal())
+        if not (np.isfinite(found.gain).all() and np.isfinite(found.covariance).all()):
+            return None
+        self._set_gain_prior(found.gain, found.gain_sd)
+        return found
+
+    def _set_gain_prior(self, gain: Matrix, sd: Matrix) -> None:
+        """What the user gave overrides the seed. It leaves the rows of past states at zero."""
+        for key, seeded, target, power in (
+            ("gain", gain, self.prior.mean, 1),
+            ("gain_sd", sd, self.learner.prior_variance, 2),
+        ):
+            given = self.options[key]
+            if given is not None:
+                seeded = np.pad(given, ((0, self.n - len(given)), (0, 0)))
+            target[self.gains] = seeded.ravel() ** power
+
+    def _set_state_prior(self, readings: Matrix, found: Seed | None) -> None:
+        directions, h = unknown_directions(self.plan), self.system.measurement
+        variances = np.zeros(len(self.plan.unknown))
+        if self.plan.unknown:
+            noise = np.sqrt(self.learner.noise.covariance.diagonal())
+            sizes = np.fmax(np.fmax.reduce(abs(readings)), noise)
+            if found is None:
+                evaluate_here(self.system, h, NOISE)
+                slopes = h.jacobian[:, : self.n] / np.where(sizes > 0, sizes, np.inf)[:, None]
+                reach = np.linalg.norm(slopes, axis=0)
+            else:
+                reach = found.reach / np.linalg.norm(sizes / found.scales)
+            spans = 1 / reach[list(self.plan.unknown)]
+            usable = np.isfinite(spans)
+            spans[~usable] = spans[usable].max(initial=0.0) or sizes.max() or 1.0
+            variances = (DIFFUSE[self.plan.linear] * spans) ** 2
+        covariance = self.prior.state_cov + directions * variances @ directions.T
+        self.learner.prior_variance[: self.n] = factorize(covariance)[1]
+
+    def wants_refit(self, rows: Matrix) -> bool:
+        """A refit holds θ still, which is fair only while its drift is within its uncertainty."""
+        factor = self.learner.factor
+        variances = factor.upper**2 @ factor.diagonal
+        drifted = self.learner.drift * (rows[-1, -1] - rows[0, -1])
+        return len(rows) <= ALWAYS_REFIT or bool((drifted <= 3 * variances).all())
+
+    def refit(self, rows: Matrix) -> bool:
+        """False if it failed, leaving the estimator for the caller to restore."""
+        learner, readings, gaps = self.learner, rows[:, : self.m], np.diff(rows[:, -1])
+        if self.recursion.stage != SEEDED or not learner.prior_variance.any():
+            return False
+        if found := self._seed(np.median(gaps[gaps > 0]) if gaps.any() else 1.0):
+            self._set_state_prior(readings, found)
+        block = Replay(predictor=self.predictor, rows=rows)
+        run, to_states = replay.bind(block).run, np.linalg.inv(self.prior.basis)
+
+        def go_over(estimate: Vector) -> Pass | None:
+            block.errors = np.empty_like(readings)
+            block.gradients = np.empty((*readings.shape, len(estimate)))
+            if self._rewind(estimate, rows[0, self.m : -1], rows[0, -1]) or run():
+                cause = self.plan.cause(self.system)
+                if cause is not None and not isinstance(cause, Exception):
+                    raise cause
+                return None
+            growth = radius(self.predictor.sensitivity[:, : self.n] @ to_states)
+            return Pass(block.errors, block.gradients, growth)
+
+        prior, adapts = self.prior, self.options["adapt"]
+        if not Refit(learner, go_over, readings, prior.mean, prior.noise_cov, adapts).run():
+            return False
+        # A random walk ends a third of its variance away from its own mean.
+        for i in np.flatnonzero(learner.drift):
+            learner.factor.vector = np.arange(len(learner.drift)) == i
+            inflate(learner.factor, learner.drift[i] * gaps.sum() / 3)
+        return True

@@ -1,0 +1,81 @@
+"""What `run` and `forecast` return."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rpe.errors import ModelError, shorten, suggest
+from rpe.kernels.block import Indices, Matrix
+from rpe.kernels.feed import RECORDS
+
+HISTORIES = ("params", "stderr", "gain", "state", "state_sd", "prediction", "innovation")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Trajectory:
+    """An estimator's history, one row a sample, indexed by the record's own times.
+
+    A table that was not kept is empty. The gain's columns are named STATE.OUTPUT.
+    """
+
+    params: pd.DataFrame
+    stderr: pd.DataFrame
+    gain: pd.DataFrame
+    state: pd.DataFrame
+    state_sd: pd.DataFrame
+    prediction: pd.DataFrame
+    innovation: pd.DataFrame
+
+    def to_frame(self) -> pd.DataFrame:
+        """Everything kept, side by side, in columns named like `params.gain`."""
+        tables = [getattr(self, name).add_prefix(f"{name}.") for name in HISTORIES]
+        tables = [table for table in tables if len(table.columns)] or [self.params]
+        values = np.hstack([table.to_numpy(float) for table in tables])
+        return pd.DataFrame(values, tables[0].index, [c for table in tables for c in table])
+
+    def __len__(self) -> int:
+        return max(len(getattr(self, name)) for name in HISTORIES)
+
+    def __repr__(self) -> str:
+        kept = [name for name in HISTORIES if len(getattr(self, name).columns)]
+        return f"<Trajectory of {len(self)} samples: {', '.join(kept) or 'nothing kept'}>"
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """The outputs to come, and the standard deviation of a reading about each."""
+
+    mean: pd.DataFrame
+    sd: pd.DataFrame
+
+
+def histories(keep: Iterable[str] | str) -> tuple[str, ...]:
+    if not isinstance(keep, Iterable):
+        raise ModelError(f"keep must list names, such as ('params',) or (), not {shorten(keep)}")
+    names = (keep,) if isinstance(keep, str) else tuple(keep)
+    for name in names:
+        if name not in HISTORIES:
+            raise ModelError(f"keep cannot hold {shorten(name)}; {suggest(name, HISTORIES)}")
+    return names
+
+
+class History:
+    """The array that a run records into."""
+
+    def __init__(self, names: dict[str, list[str]], keep: tuple[str, ...], count: int) -> None:
+        self.names = {record: names[record] for record in RECORDS if record in keep}
+        widths = [len(self.names.get(record, ())) for record in RECORDS]
+        self.starts: Indices = np.where(widths, np.cumsum(widths) - widths, -1)
+        self.values: Matrix = np.empty((count, sum(widths)))
+
+    def table(self, record: str, index: "pd.Index[Any]") -> pd.DataFrame:
+        if record not in self.names:
+            return pd.DataFrame()
+        start, names = self.starts[RECORDS.index(record)], self.names[record]
+        return pd.DataFrame(self.values[:, start : start + len(names)], index, names, copy=False)
+
+    def trajectory(self, index: "pd.Index[Any]") -> Trajectory:
+        return Trajectory(*(self.table(record, index) for record in HISTORIES))

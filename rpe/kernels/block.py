@@ -1,0 +1,121 @@
+"""Blocks: named arrays and numbers that Python and the kernels share.
+
+A kernel receives a block as one pointer, to a table of addresses and shapes. So it reads like
+ordinary Python (`system.state[i]`), yet nothing is boxed, counted or allocated in a step, and one
+compilation serves models of every size.
+"""
+
+import inspect
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Vector = Matrix = Tensor = NDArray[np.float64]
+Indices = NDArray[np.int64]
+
+SLOTS = 4  # table entries a field: its address and up to three lengths
+
+
+@dataclass
+class Field:
+    """One member of a block. Its annotation gives the kind, and `shape` names its lengths."""
+
+    shape: tuple[str, ...] = ()
+    is_kept: bool = False
+    is_linked: bool = False
+    name: str = ""
+    kind: Any = None
+    slot: int = 0
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.kind in (int, float, Vector, Indices)
+
+    @property
+    def dtype(self) -> type:
+        return np.int64 if self.kind in (int, Indices) else np.float64
+
+    def __get__(self, block: "Block", owner: type) -> Any:
+        member = block.members[self.name]
+        return member[()] if self.is_numeric and not self.shape else member
+
+    def __set__(self, block: "Block", value: Any) -> None:
+        if self.is_linked:
+            self.link(block, value)
+        else:
+            block.members[self.name][...] = value
+
+    def link(self, block: "Block", member: Any) -> None:
+        """Point the block's table at `member`, and keep that alive."""
+        if self.is_numeric:
+            member = np.require(member, self.dtype, "C")
+            entries = (member.ctypes.data, *member.shape)
+        else:
+            entries = member.addresses
+        block.members[self.name] = member
+        block.table[self.slot : self.slot + len(entries)] = entries
+
+
+def kept(*shape: str) -> Any:
+    """State: restored when a sample fails, and written to checkpoints under the field's name."""
+    return Field(shape, is_kept=True)
+
+
+def local(*shape: str) -> Any:
+    """A setting or working space: rebuilt from the model and the options, never saved."""
+    return Field(shape)
+
+
+def linked(*shape: str) -> Any:
+    """An array, block or call that lives elsewhere. Assignment points to it, without a copy."""
+    return Field(shape, is_linked=True)
+
+
+class Block:
+    """Base of all blocks. Keywords give the lengths that shapes name, and fields' first values.
+
+    >>> class Mean(Block):
+    ...     total: Vector = kept("channels")
+    ...     count: int = kept()
+    >>> mean = Mean(channels=2, count=3)
+    >>> mean.total, int(mean.count)
+    (array([0., 0.]), 3)
+    """
+
+    fields: ClassVar[dict[str, Field]]
+
+    def __init_subclass__(cls) -> None:
+        cls.fields = {}
+        for index, (name, kind) in enumerate(inspect.get_annotations(cls).items()):
+            field = cls.fields[name] = vars(cls)[name]
+            field.name, field.kind, field.slot = name, kind, SLOTS * index
+
+    def __init__(self, **given: Any) -> None:
+        self.table = np.zeros(SLOTS * len(self.fields), np.int64)
+        self.addresses = (self.table.ctypes.data,)
+        self.members: dict[str, Any] = {}
+        for name, field in self.fields.items():
+            if field.is_numeric:
+                shape = [0 if field.is_linked else given[length] for length in field.shape]
+                field.link(self, np.zeros(shape))
+            if name in given:
+                setattr(self, name, given[name])
+
+    def kept_arrays(self) -> dict[str, NDArray[Any]]:
+        return {name: self.members[name] for name, field in self.fields.items() if field.is_kept}
+
+
+def pack(blocks: Iterable[Block]) -> Vector:
+    """Move the blocks' kept fields into one array, so that one copy saves or restores them all."""
+    places = [(block, *item) for block in blocks for item in block.kept_arrays().items()]
+    memory = np.zeros(sum(array.size for _, _, array in places))
+    start = 0
+    for block, name, array in places:
+        view = memory[start : start + array.size].view(array.dtype).reshape(array.shape)
+        view[...] = array
+        block.fields[name].link(block, view)
+        start += array.size
+    return memory

@@ -1,0 +1,141 @@
+"""Small dense matrices, without allocation. At these sizes a BLAS call costs more than the work."""
+
+import math
+
+from rpe.kernels.block import Matrix, Vector
+from rpe.kernels.compiler import kernel
+
+
+@kernel
+def copy_vector(target: Vector, source: Vector) -> None:
+    for i in range(len(target)):
+        target[i] = source[i]
+
+
+@kernel
+def fill_vector(target: Vector, value: float) -> None:
+    for i in range(len(target)):
+        target[i] = value
+
+
+@kernel
+def copy(target: Matrix, source: Matrix) -> None:
+    """Fill `target` from the top left corner of `source`."""
+    for i in range(target.shape[0]):
+        for j in range(target.shape[1]):
+            target[i, j] = source[i, j]
+
+
+@kernel
+def set_diagonal(target: Matrix, value: float) -> None:
+    """target = value·[I 0]"""
+    for i in range(target.shape[0]):
+        for j in range(target.shape[1]):
+            target[i, j] = value if i == j else 0.0
+
+
+@kernel
+def multiply(target: Matrix, left: Matrix, right: Matrix) -> None:
+    """target = left·right, where `left` may have spare columns."""
+    for i in range(target.shape[0]):
+        for j in range(target.shape[1]):
+            total = 0.0
+            for k in range(right.shape[0]):
+                total += left[i, k] * right[k, j]
+            target[i, j] = total
+
+
+@kernel
+def add_product(target: Matrix, left: Matrix, right: Matrix, weight: float) -> None:
+    """target += weight·left·rightᵀ, for a symmetric result; `right` may have spare columns."""
+    for i in range(target.shape[0]):
+        for j in range(i + 1):
+            total = 0.0
+            for k in range(left.shape[1]):
+                total += left[i, k] * right[j, k]
+            target[i, j] += weight * total
+            target[j, i] = target[i, j]
+
+
+@kernel
+def transform(covariance: Matrix, by: Matrix, work: Matrix) -> None:
+    """covariance ← by·covariance·byᵀ, where `by` may have spare columns."""
+    multiply(work, by, covariance)
+    set_diagonal(covariance, 0.0)
+    add_product(covariance, work, by, 1.0)
+
+
+@kernel
+def norm(matrix: Matrix) -> float:
+    """The largest row sum of the leading square block; NaN if that holds one."""
+    largest = 0.0
+    for i in range(matrix.shape[0]):
+        total = 0.0
+        for j in range(matrix.shape[0]):
+            total += abs(matrix[i, j])
+        if total > largest or math.isnan(total):
+            largest = total
+    return largest
+
+
+@kernel
+def first_bad(vector: Vector) -> int:
+    """The index of the first entry that is not finite, or -1."""
+    for i in range(len(vector)):
+        if not math.isfinite(vector[i]):
+            return i
+    return -1
+
+
+@kernel
+def first_bad_row(matrix: Matrix) -> int:
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            if not math.isfinite(matrix[i, j]):
+                return i
+    return -1
+
+
+@kernel
+def invert(target: Matrix, matrix: Matrix) -> None:
+    """Gauss-Jordan elimination with row pivoting. Destroys `matrix`."""
+    n = len(matrix)
+    set_diagonal(target, 1.0)
+    for k in range(n):
+        best = k
+        for i in range(k + 1, n):
+            if abs(matrix[i, k]) > abs(matrix[best, k]):
+                best = i
+        scale = 1.0 / matrix[best, k]
+        for j in range(n):
+            matrix[best, j], matrix[k, j] = matrix[k, j], matrix[best, j] * scale
+            target[best, j], target[k, j] = target[k, j], target[best, j] * scale
+        for i in range(n):
+            if i != k:
+                factor = matrix[i, k]
+                for j in range(n):
+                    matrix[i, j] -= factor * matrix[k, j]
+                    target[i, j] -= factor * target[k, j]
+
+
+@kernel
+def excess_growth(matrix: Matrix, work: Matrix) -> float:
+    """max(0, log of the spectral radius), from ‖Mᵏ‖^(1/k) by squaring. Destroys `matrix`."""
+    growth, weight = 0.0, 1.0
+    for _ in range(36):
+        size = norm(matrix)
+        if not math.isfinite(size):
+            return math.inf
+        if growth == 0.0 and size < 1.0:
+            return 0.0
+        if growth != 0.0 or size > 1e30:
+            growth += weight * math.log(size)
+            if growth <= 0.0:
+                return 0.0
+            for i in range(len(matrix)):
+                for j in range(len(matrix)):
+                    matrix[i, j] /= size
+        multiply(work, matrix, matrix)
+        copy(matrix, work)
+        weight /= 2
+    return growth

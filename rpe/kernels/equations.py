@@ -1,0 +1,60 @@
+"""A model's functions, as the kernels see them."""
+
+import ctypes
+from typing import Any
+
+from numba.extending import overload
+
+from rpe.kernels.block import Block, Matrix, Vector, linked, local
+from rpe.kernels.compiler import OPTIONS, kernel
+from rpe.kernels.lowering import call_address
+
+# How much to evaluate at w = 0; each includes the ones before. DRAWN is the value at the given w.
+DRAWN, VALUE, JACOBIAN, NOISE = -1, 0, 1, 2
+
+# (x, u, values, w, value, jacobian, loading, t, order). Entries that are always 0 are not written.
+SIGNATURE = ctypes.CFUNCTYPE(
+    ctypes.c_int64, *[ctypes.c_void_p] * 7, ctypes.c_double, ctypes.c_int64
+)
+
+
+class Equations(Block):
+    """g(x, u, values, w, t), with unit white noises w.
+
+    With no `address`, g = offset + jacobian·x + input_matrix·u + loading·w.
+    """
+
+    address: int = local()
+    value: Vector = local("rows")
+    jacobian: Matrix = local("rows", "variables")  # by states, then by estimated parameters
+    loading: Matrix = local("rows", "noises")  # by noises
+    input_matrix: Matrix = linked("rows", "inputs")
+    offset: Vector = local("rows")
+
+
+def _call_model(address: int, arguments: tuple[Any, ...]) -> None:
+    *arrays, time, order = arguments
+    SIGNATURE(int(address))(*(array.ctypes.data for array in arrays), time, order)
+
+
+@overload(_call_model, jit_options=OPTIONS, strict=False)
+def _compiled_call(address: Any, arguments: Any) -> Any:
+    return lambda address, arguments: call_address(address, arguments)
+
+
+@kernel
+def evaluate(
+    g: Equations, x: Vector, u: Vector, values: Vector, w: Vector, t: float, order: int
+) -> None:
+    if g.address:
+        _call_model(g.address, (x, u, values, w, g.value, g.jacobian, g.loading, t, order))
+        return
+    for i in range(len(g.value)):
+        total = g.offset[i]
+        for j in range(len(x)):
+            total += g.jacobian[i, j] * x[j]
+        for j in range(len(u)):
+            total += g.input_matrix[i, j] * u[j]
+        for j in range(len(w)):
+            total += g.loading[i, j] * w[j]
+        g.value[i] = total

@@ -1,0 +1,179 @@
+"""The compiled half of the estimator contract, shared by every algorithm.
+
+It checks a sample, holds missing inputs, calls the algorithm's step, undoes a step that fails,
+buffers the start and records history. `update` and `run` both come through `_take`.
+"""
+
+import math
+
+from rpe.kernels import dense
+from rpe.kernels.block import Block, Indices, Matrix, Vector, kept, linked, local
+from rpe.kernels.compiler import Call, Routine, call, kernel
+from rpe.kernels.status import (
+    BAD_TIME,
+    INFINITE_INPUT,
+    INFINITE_OUTPUT,
+    OK,
+    REVISE,
+    TIME_BACKWARDS,
+    WHICH,
+)
+
+# What a history can hold, in the order of `Feed.columns`.
+RECORDS = ("params", "stderr", "gain", "state", "state_sd", "prediction", "innovation", "spread")
+
+
+class Sample(Block):
+    """The sample in hand, and what the algorithm's step made of it."""
+
+    readings: Vector = local("outputs")  # NaN where missing
+    inputs: Vector = kept("input_count")  # NaN until first given
+    time: float = kept()
+    gap: float = local()  # since the last sample
+    prediction: Vector = kept("outputs")
+    innovation: Vector = kept("outputs")
+    innovation_cov: Matrix = kept("outputs", "outputs")
+    loglik: float = kept()
+
+
+class Report(Block):
+    """What is worked out only on request, by the algorithm's `describe`."""
+
+    params: Vector = local("estimated")
+    param_cov: Matrix = local("estimated", "estimated")
+    state: Vector = local("states")
+    state_cov: Matrix = local("states", "states")
+    gain: Matrix = local("states", "outputs")
+
+
+class Feed(Block):
+    sample: Sample = linked()
+    report: Report = linked()
+    step: Call = linked()
+    describe: Call = linked()
+    memory: Vector = linked("kept")  # every kept field, this block's included
+    backup: Vector = linked("kept")
+    entry: Vector = local("entry_width")  # outputs, inputs, time
+    timed: int = local()  # the entry has a time; otherwise it comes `dt` after the last
+    dt: float = local()
+    holds_inputs: int = local()  # otherwise a sample with a missing input is skipped
+
+    samples: int = kept()
+    skipped: int = kept()
+    first_time: float = kept()
+    gaps: int = kept()  # that were longer than zero
+
+    buffer: Matrix = linked("startup", "entry_width")
+    buffered: int = kept()
+    revise_at: int = kept()  # 0 once the start is over
+
+    rows: Matrix = linked("count", "entry_width")  # for `run`; times are written back
+    position: int = local()
+    history: Matrix = linked("count", "recorded")
+    columns: Indices = linked("records")  # where each of RECORDS starts, or -1
+    owes_record: int = local()
+
+
+@Routine
+def take(feed: Feed) -> int:
+    return _take(feed)
+
+
+@Routine
+def take_rows(feed: Feed) -> int:
+    """Take `rows` from `position` on. After a request, the next call carries on where it was."""
+    while feed.position < len(feed.rows):
+        if not feed.owes_record:
+            dense.copy_vector(feed.entry, feed.rows[feed.position])
+            status = _take(feed)
+            feed.owes_record = status == REVISE
+            if status != OK:
+                return status
+        feed.owes_record = 0
+        feed.rows[feed.position, len(feed.entry) - 1] = feed.sample.time
+        if feed.history.shape[1]:
+            call(feed.describe)
+            _record(feed, feed.history[feed.position])
+        feed.position += 1
+    return OK
+
+
+@kernel
+def _take(feed: Feed) -> int:
+    sample, entry = feed.sample, feed.entry
+    m, last = len(sample.readings), len(entry) - 1
+    if not feed.timed:
+        entry[last] = _next_time(feed)
+    for i in range(last):
+        if math.isinf(entry[i]):
+            return INFINITE_OUTPUT + WHICH * i if i < m else INFINITE_INPUT + WHICH * (i - m)
+    time = entry[last]
+    if not math.isfinite(time):
+        return BAD_TIME
+    if feed.samples and time < sample.time:
+        return TIME_BACKWARDS
+
+    dense.copy_vector(feed.backup, feed.memory)
+    if not feed.samples:
+        feed.first_time = sample.time = time
+    sample.gap, sample.time = time - sample.time, time
+    feed.gaps += sample.gap > 0.0
+    feed.samples += 1
+    dense.copy_vector(sample.readings, entry)
+    for i in range(m, last):
+        if not (feed.holds_inputs and math.isnan(entry[i])):
+            sample.inputs[i - m] = entry[i]
+    if dense.first_bad(sample.inputs) >= 0:
+        feed.skipped += 1
+        dense.fill_vector(sample.prediction, math.nan)
+        dense.fill_vector(sample.innovation, math.nan)
+        dense.set_diagonal(sample.innovation_cov, math.nan)
+        return OK
+
+    status = call(feed.step)
+    if status != OK:
+        dense.copy_vector(feed.memory, feed.backup)
+        return status
+    if not feed.revise_at:
+        return OK
+    for i in range(last + 1):
+        feed.buffer[feed.buffered, i] = sample.inputs[i - m] if m <= i < last else entry[i]
+    feed.buffered += 1
+    return REVISE if feed.buffered == feed.revise_at else OK
+
+
+@kernel
+def _next_time(feed: Feed) -> float:
+    """Row number × dt while the stream is on that grid, so that round-off does not build up."""
+    if feed.samples == 0 or feed.sample.time == (feed.samples - 1) * feed.dt:
+        return feed.samples * feed.dt
+    return feed.sample.time + feed.dt
+
+
+@kernel
+def _record(feed: Feed, row: Vector) -> None:
+    report, sample, at = feed.report, feed.sample, feed.columns
+    _put(row, at[0], report.params)
+    _put_deviations(row, at[1], report.param_cov)
+    if at[2] >= 0:
+        for i in range(len(report.gain)):
+            _put(row, at[2] + i * report.gain.shape[1], report.gain[i])
+    _put(row, at[3], report.state)
+    _put_deviations(row, at[4], report.state_cov)
+    _put(row, at[5], sample.prediction)
+    _put(row, at[6], sample.innovation)
+    _put_deviations(row, at[7], sample.innovation_cov)
+
+
+@kernel
+def _put(row: Vector, start: int, values: Vector) -> None:
+    if start >= 0:
+        for i in range(len(values)):
+            row[start + i] = values[i]
+
+
+@kernel
+def _put_deviations(row: Vector, start: int, covariance: Matrix) -> None:
+    if start >= 0:
+        for i in range(len(covariance)):
+            row[start + i] = math.sqrt(covariance[i, i])

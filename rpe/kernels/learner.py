@@ -1,0 +1,194 @@
+"""The recursive Gauss-Newton step that all prediction-error methods share.
+
+Given an error ε and the prediction's gradient ψ (Stigter and Beck, 1995, equations 47-50):
+S = ψ·P·ψᵀ + Λ,  L = P·ψᵀ·S⁻¹,  P ← P - L·S·Lᵀ,  step = L·ε.
+"""
+
+import math
+
+from rpe.kernels import dense
+from rpe.kernels.block import Block, Matrix, Vector, kept, linked, local
+from rpe.kernels.compiler import kernel
+from rpe.kernels.factor import (
+    Factor,
+    covariance_entry,
+    decorrelate,
+    inflate,
+    log_density,
+    observe,
+)
+from rpe.kernels.noise import Noise
+
+DRIFT_REACH = 1000  # samples' worth of drift by which a variance may exceed the prior's
+
+
+class Learner(Block):
+    factor: Factor = linked()
+    noise: Noise = linked()
+    first: int = local()  # the unknowns before this one are states, and are never forgotten
+    forgetting: float = local()
+    drift: Vector = local("size")  # variance per unit of time
+    lower: Vector = local("size")
+    upper: Vector = local("size")
+
+    estimate: Vector = kept("size")
+    prior_variance: Vector = kept("size")
+    anchor: Vector = kept("size")  # the mean of past estimates, weighted by their precision
+    anchor_weight: Vector = kept("size")
+    weight: float = kept()  # Σ λᵏ over the readings so far
+    squared_weight: float = kept()  # Σ λ²ᵏ
+
+    step: Vector = local("size")
+    unit: Vector = local("size")
+    gains: Matrix = local("outputs", "size")  # of the decorrelated readings
+    variances: Vector = local("outputs")
+    errors: Vector = local("outputs")
+    rows: Matrix = local("outputs", "size")
+    covariance: Matrix = local("outputs", "outputs")
+    no_rows: Matrix = local("outputs", "nothing")
+
+
+@kernel
+def likelihood(learner: Learner, errors: Vector, covariance: Matrix) -> float:
+    """The log-density of the errors that are not NaN."""
+    dense.copy_vector(learner.errors, errors)
+    dense.copy(learner.covariance, covariance)
+    decorrelate(learner.covariance, learner.errors, learner.no_rows)
+    total = 0.0
+    for j in range(len(errors)):
+        if not math.isnan(errors[j]) and learner.noise.covariance[j, j] > 0.0:
+            total += log_density(learner.errors[j], learner.covariance[j, j])
+    return total
+
+
+@kernel
+def learn(learner: Learner, errors: Vector, gradient: Matrix) -> None:
+    """Condition P on the readings, one at a time, and add their correction to `step`."""
+    dense.copy_vector(learner.errors, errors)
+    dense.copy(learner.rows, gradient)
+    dense.copy(learner.covariance, learner.noise.covariance)
+    decorrelate(learner.covariance, learner.errors, learner.rows)
+    for j in range(len(errors)):
+        learner.variances[j] = 0.0
+        if not math.isnan(errors[j]) and learner.covariance[j, j] > 0.0:
+            noise = learner.covariance[j, j]
+            learner.variances[j] = _take(learner, learner.rows[j], learner.errors[j], noise)
+            dense.copy_vector(learner.gains[j], learner.factor.vector)
+    learner.weight = learner.forgetting * learner.weight + 1
+    learner.squared_weight = learner.forgetting**2 * learner.squared_weight + 1
+
+
+@kernel
+def _take(learner: Learner, row: Vector, error: float, noise: float) -> float:
+    for i in range(len(row)):
+        error -= row[i] * learner.step[i]
+    variance = observe(learner.factor, row, noise)
+    for i in range(len(row)):
+        learner.step[i] += learner.factor.vector[i] * error
+    return variance
+
+
+@kernel
+def _pull_to_anchor(learner: Learner, i: int, noise: float) -> None:
+    learner.unit[i] = 1.0
+    _take(learner, learner.unit, learner.anchor[i] - learner.estimate[i], noise)
+    learner.unit[i] = 0.0
+
+
+@kernel
+def _move_anchor(learner: Learner, i: int, variance: float) -> None:
+    if variance > 0.0:
+        learner.anchor_weight[i] += 1 / variance
+        share = 1 / (variance * learner.anchor_weight[i])
+        learner.anchor[i] += share * (learner.estimate[i] - learner.anchor[i])
+
+
+@kernel
+def forget_plainly(learner: Learner, retained: float) -> None:
+    for i in range(learner.first, len(learner.step)):
+        learner.factor.diagonal[i] /= retained
+
+
+@kernel
+def forget(learner: Learner, retained: float) -> None:
+    """P⁻¹ ← λ·P⁻¹ + (1 - λ)·P₀⁻¹, so that P never winds up past the prior's P₀.
+
+    The added information is centred on the anchor: a combination that the data have stopped
+    exciting neither wanders off nor slides back to the first guess.
+    """
+    forget_plainly(learner, retained)
+    for i in range(learner.first, len(learner.step)):
+        if learner.prior_variance[i] > 0.0:
+            _move_anchor(learner, i, covariance_entry(learner.factor, i, i))
+            _pull_to_anchor(learner, i, learner.prior_variance[i] / (1 - retained))
+
+
+@kernel
+def wander(learner: Learner, gap: float) -> None:
+    """Add each drifting parameter's random walk over the gap."""
+    for i in range(len(learner.step)):
+        if learner.drift[i] > 0.0:
+            dense.fill_vector(learner.factor.vector, 0.0)
+            learner.factor.vector[i] = 1.0
+            inflate(learner.factor, learner.drift[i] * gap)
+
+
+@kernel
+def tether(learner: Learner, usual_gap: float) -> None:
+    """Stop the variance of a drifting parameter that the data do not see from growing for ever."""
+    for i in range(len(learner.step)):
+        if learner.drift[i] > 0.0:
+            variance = covariance_entry(learner.factor, i, i)
+            _move_anchor(learner, i, variance)
+            limit = learner.prior_variance[i] + DRIFT_REACH * learner.drift[i] * usual_gap
+            if variance > limit > 0.0:
+                _pull_to_anchor(learner, i, variance * limit / (variance - limit))
+
+
+@kernel
+def respect_bounds(learner: Learner) -> None:
+    """Go at most half way to a bound; correlated unknowns make up for the one held back."""
+    step, size = learner.step, len(learner.step)
+    for i in range(learner.first, size):
+        excess = step[i] - _allowed(learner, i)
+        if excess != 0.0 and covariance_entry(learner.factor, i, i) > 0.0:
+            excess /= covariance_entry(learner.factor, i, i)
+            for k in range(size):
+                step[k] -= excess * covariance_entry(learner.factor, k, i)
+    for i in range(learner.first, size):
+        step[i] = _allowed(learner, i)
+
+
+@kernel
+def _allowed(learner: Learner, i: int) -> float:
+    down = (learner.lower[i] - learner.estimate[i]) / 2
+    up = (learner.upper[i] - learner.estimate[i]) / 2
+    return float(min(max(learner.step[i], down), up))
+
+
+@kernel
+def error_covariance(learner: Learner, target: Matrix, rows: Matrix, work: Matrix) -> None:
+    """The covariance of rows·estimate. Under forgetting that is not P, but
+
+    V = r·P + (1 - r)·P·P₀⁻¹·P,  r = Σλ²ᵏ / Σλᵏ,
+
+    which is about P/2 where the data speak and P₀ where they do not. Destroys `rows`.
+    """
+    p, size = learner.factor, len(learner.step)
+    ratio = learner.squared_weight / learner.weight if learner.weight > 0.0 else 1.0
+    dense.multiply(work, rows, p.upper)
+    for i in range(len(rows)):
+        for k in range(size):
+            rows[i, k] = work[i, k] * p.diagonal[k]
+    dense.set_diagonal(target, 0.0)
+    dense.add_product(target, rows, work, ratio)
+    if ratio < 1.0:
+        for i in range(len(rows)):
+            for j in range(size):
+                total = 0.0
+                if j >= learner.first and learner.prior_variance[j] > 0.0:
+                    for k in range(j, size):
+                        total += rows[i, k] * p.upper[j, k]
+                    total /= math.sqrt(max(learner.prior_variance[j], covariance_entry(p, j, j)))
+                work[i, j] = total
+        dense.add_product(target, work, work, 1 - ratio)

@@ -1,0 +1,204 @@
+"""The innovations-form predictor and its gradient (Stigter and Beck, 1995, 51-54 and 71-74).
+
+The unknowns are θ = [the initial state's error, the estimated parameters, K row by row], and
+W = ∂x/∂θ. With ψ = (∂h/∂x)·W + ∂h/∂θ, a reading gives the push K·ε, whose gradient is
+ε·∂K/∂θ - K·ψ. A differential equation takes the push at the sample and then flows; a difference
+equation takes it after its next step.
+"""
+
+import math
+
+from rpe.kernels import dense
+from rpe.kernels.block import Block, Matrix, Tensor, Vector, kept, linked, local
+from rpe.kernels.compiler import Routine, kernel
+from rpe.kernels.equations import VALUE
+from rpe.kernels.noise import Noise
+from rpe.kernels.status import GAP_TOO_LONG, OK
+from rpe.kernels.system import MOST_STEPS, System, evaluate_at, measure, stay, step, steps_until
+
+NEGLIGIBLE = 1e-140  # a sensitivity that decays past this is cleared before it turns subnormal
+
+
+class Predictor(Block):
+    system: System = linked()
+    noise: Noise = linked()
+    guarded: int = local()  # shorten a push that would leave the equations' domain
+
+    gain: Matrix = kept("states", "outputs")
+    sensitivity: Matrix = kept("states", "size")
+    push: Vector = kept("states")
+    push_gradient: Matrix = kept("states", "size")
+    pending: int = kept()  # the push is still to be taken
+    unread: int = kept()  # no reading since the last step
+    unseen: Matrix = kept("states", "states")  # covariance of the pushes that were missed
+    blind: int = kept()  # `unseen` is not zero
+    last_span: float = kept()
+    last_steps: int = kept()
+    usual_gap: float = kept()  # between samples that have readings
+    read_gaps: float = kept()
+
+    errors: Vector = local("outputs")
+    gradient: Matrix = local("outputs", "size")
+    work: Matrix = local("states", "size")
+    point: Vector = local("states")
+    square: Matrix = local("states", "states")
+    weighted_gain: Matrix = local("states", "outputs")
+
+
+@kernel
+def adopt(predictor: Predictor, estimate: Vector) -> None:
+    """Make θ the predictor's parameters and gain."""
+    n, m = predictor.gain.shape
+    variables = predictor.system.transition.shape[1]
+    for i in range(n, variables):
+        predictor.system.values[i - n] = estimate[i]
+    for i in range(n):
+        for j in range(m):
+            predictor.gain[i, j] = estimate[variables + i * m + j]
+
+
+@kernel
+def advance(predictor: Predictor, time: float, inputs: Vector) -> int:
+    """Carry x and W to the next sample."""
+    system = predictor.system
+    steps = steps_until(system, time)
+    if steps > MOST_STEPS:
+        return GAP_TOO_LONG
+    if steps == 0:
+        stay(system, time, inputs)
+        return OK
+    predictor.last_span, predictor.last_steps = time - system.time, steps
+    for remaining in range(steps, 0, -1):
+        status = step(system, time, inputs, remaining)
+        if status != OK:
+            return status
+        _chain(predictor.work, system.transition, predictor.sensitivity)
+        dense.copy(predictor.sensitivity, predictor.work)
+        if predictor.pending:
+            _take_push(predictor)
+        if predictor.unread:
+            _miss_push(predictor)
+        predictor.unread = 1
+    return OK
+
+
+@kernel
+def compare(predictor: Predictor, readings: Vector) -> int:
+    """Find ε and ψ at the present state."""
+    h = predictor.system.measurement
+    status = measure(predictor.system)
+    _chain(predictor.gradient, h.jacobian, predictor.sensitivity)
+    for j in range(len(readings)):
+        predictor.errors[j] = readings[j] - h.value[j]
+    return status
+
+
+@kernel
+def correct(predictor: Predictor) -> None:
+    """Turn ε into a push. Call only if some reading is there."""
+    n, m = predictor.gain.shape
+    variables = predictor.system.transition.shape[1]
+    dense.fill_vector(predictor.push, 0.0)
+    dense.set_diagonal(predictor.push_gradient, 0.0)
+    for j in range(m):
+        error = predictor.errors[j]
+        if not math.isnan(error):
+            for i in range(n):
+                gain = predictor.gain[i, j]
+                predictor.push[i] += gain * error
+                for k in range(predictor.gradient.shape[1]):
+                    predictor.push_gradient[i, k] -= gain * predictor.gradient[j, k]
+                predictor.push_gradient[i, variables + i * m + j] += error
+    predictor.pending, predictor.unread = 1, 0
+    if predictor.system.continuous:
+        _take_push(predictor)
+    if predictor.blind:
+        dense.set_diagonal(predictor.unseen, 0.0)
+        predictor.blind = 0
+
+
+@kernel
+def has_reading(readings: Vector) -> bool:
+    for reading in readings:  # noqa: SIM110 - numba has no generator expressions
+        if not math.isnan(reading):
+            return True
+    return False
+
+
+@kernel
+def _chain(target: Matrix, jacobian: Matrix, sensitivity: Matrix) -> None:
+    """target = (∂g/∂x)·W + ∂g/∂θ"""
+    n = len(sensitivity)
+    for i in range(len(target)):
+        for j in range(target.shape[1]):
+            total = jacobian[i, j] if n <= j < jacobian.shape[1] else 0.0
+            for k in range(n):
+                total += jacobian[i, k] * sensitivity[k, j]
+            target[i, j] = 0.0 if abs(total) < NEGLIGIBLE else total
+
+
+@kernel
+def _take_push(predictor: Predictor) -> None:
+    state = predictor.system.state
+    share = _safe_share(predictor) if predictor.guarded else 1.0
+    for i in range(len(state)):
+        state[i] += share * predictor.push[i]
+        for j in range(predictor.sensitivity.shape[1]):
+            predictor.sensitivity[i, j] += share * predictor.push_gradient[i, j]
+    predictor.pending = 0
+
+
+@kernel
+def _safe_share(predictor: Predictor) -> float:
+    system, point, share = predictor.system, predictor.point, 1.0
+    for _ in range(10):
+        for i in range(len(point)):
+            point[i] = system.state[i] + share * predictor.push[i]
+        bad = evaluate_at(system, system.dynamics, point, VALUE)
+        if bad < 0 and evaluate_at(system, system.measurement, point, VALUE) < 0:
+            return share
+        share /= 2
+    return 0.0
+
+
+@kernel
+def _miss_push(predictor: Predictor) -> None:
+    """Add K·Λ·Kᵀ for a push that no reading gave, on the side of the step where it belongs."""
+    system = predictor.system
+    share = 1.0
+    if not system.continuous:
+        dense.transform(predictor.unseen, system.transition, predictor.square)
+    elif system.span < predictor.usual_gap:
+        share = system.span / predictor.usual_gap
+    dense.multiply(predictor.weighted_gain, predictor.gain, predictor.noise.covariance)
+    dense.add_product(predictor.unseen, predictor.weighted_gain, predictor.gain, share)
+    if system.continuous:
+        dense.transform(predictor.unseen, system.transition, predictor.square)
+    predictor.blind = 1
+
+
+class Replay(Block):
+    """One pass over buffered samples with θ held still."""
+
+    predictor: Predictor = linked()
+    rows: Matrix = linked("count", "entry_width")
+    errors: Matrix = linked("count", "outputs")
+    gradients: Tensor = linked("count", "outputs", "size")
+
+
+@Routine
+def replay(run: Replay) -> int:
+    predictor = run.predictor
+    m, last = len(predictor.errors), run.rows.shape[1] - 1
+    for k in range(len(run.rows)):
+        row = run.rows[k]
+        status = advance(predictor, row[last], row[m:last])
+        if status == OK:
+            status = compare(predictor, row[:m])
+        if status != OK:
+            return status
+        dense.copy_vector(run.errors[k], predictor.errors)
+        dense.copy(run.gradients[k], predictor.gradient)
+        if has_reading(row[:m]):
+            correct(predictor)
+    return OK

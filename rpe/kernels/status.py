@@ -1,0 +1,23 @@
+"""What a routine returns. A fault may add `WHICH` times the index of the quantity at fault."""
+
+OK = 0
+
+# Requests: Python does some rare, slow work and calls again.
+PREPARE = 1  # before the sample is used
+REVISE = 2  # after it
+
+INFINITE_OUTPUT = 10
+INFINITE_INPUT = 11
+BAD_TIME = 12
+TIME_BACKWARDS = 13
+GAP_TOO_LONG = 14
+
+BAD_INITIAL = 20
+BAD_DYNAMICS = 21
+BAD_MEASUREMENT = 22
+STALLED = 23
+STATE_OVERFLOW = 24
+OVERFLOW = 25
+NEGATIVE_VARIANCE = 26
+
+WHICH = 256

@@ -1,0 +1,117 @@
+"""A model in motion: its state, its clock and its inputs, stepped from one sample to the next."""
+
+from rpe.kernels import dense
+from rpe.kernels.block import Block, Matrix, Vector, kept, linked, local
+from rpe.kernels.compiler import Call, call, kernel
+from rpe.kernels.equations import JACOBIAN, NOISE, Equations, evaluate
+from rpe.kernels.status import BAD_DYNAMICS, BAD_MEASUREMENT, OK, STATE_OVERFLOW, WHICH
+
+MOST_STEPS = 10_000_000  # of a difference equation, between two samples
+
+
+class System(Block):
+    initial: Equations = linked()
+    dynamics: Equations = linked()
+    measurement: Equations = linked()
+    flow: Call = linked()  # solves a differential equation over `span`
+    continuous: int = local()
+    linear: int = local()  # in the states
+    interpolate: int = local()  # inputs run linearly between samples
+    dt: float = local()  # the step of a difference equation; 0 for one step a sample
+    order: int = local()  # how much a step works out: VALUE, JACOBIAN or NOISE
+
+    values: Vector = kept("slots")  # parameters, then the equations' other numbers
+    state: Vector = kept("states")
+    inputs: Vector = kept("lagged_inputs")  # u, u[-1], u[-2], ...
+    time: float = kept()
+    running: int = kept()  # the first sample has arrived
+    noise: Vector = local("noises")  # zero, except in simulation
+
+    # One step: what it is given, and what it leaves besides the new state.
+    span: float = local()
+    next_inputs: Vector = local("lagged_inputs")
+    transition: Matrix = local("states", "variables")  # by the old state, then by parameters
+    noise_cov: Matrix = local("states", "states")
+
+
+@kernel
+def evaluate_at(system: System, g: Equations, state: Vector, order: int) -> int:
+    """Evaluate g at the present time. Returns the first row that is not finite, or -1."""
+    evaluate(g, state, system.inputs, system.values, system.noise, system.time, order)
+    return first_bad_equation(g, order)
+
+
+@kernel
+def first_bad_equation(g: Equations, order: int) -> int:
+    bad = dense.first_bad(g.value)
+    if bad < 0 and order >= JACOBIAN and g.address:
+        bad = dense.first_bad_row(g.jacobian)
+    if bad < 0 and order >= NOISE and g.address:
+        bad = dense.first_bad_row(g.loading)
+    return bad
+
+
+@kernel
+def measure(system: System) -> int:
+    bad = evaluate_at(system, system.measurement, system.state, system.order)
+    return OK if bad < 0 else BAD_MEASUREMENT + WHICH * bad
+
+
+@kernel
+def steps_until(system: System, time: float) -> int:
+    """How many times to `step` before a sample at `time`; more than MOST_STEPS is too many."""
+    if not system.running:
+        return 0
+    if system.continuous:
+        return 1 if time > system.time else 0
+    if system.dt > 0:
+        return int(min((time - system.time) / system.dt + 0.5, MOST_STEPS + 1.0))
+    return 1
+
+
+@kernel
+def stay(system: System, time: float, inputs: Vector) -> None:
+    """Take a sample that is no step away from the last."""
+    if system.continuous:
+        for i in range(len(system.inputs) - 1, len(inputs) - 1, -1):
+            system.inputs[i] = system.inputs[i - len(inputs)]
+    for i in range(len(inputs)):
+        system.inputs[i] = inputs[i]
+    system.time = time
+    system.running = 1
+
+
+@kernel
+def step(system: System, time: float, inputs: Vector, remaining: int) -> int:
+    """Take the first of `remaining` equal steps toward the sample (time, inputs)."""
+    system.span = (time - system.time) / remaining
+    for i in range(len(system.inputs)):
+        if i >= len(inputs):
+            system.next_inputs[i] = system.inputs[i - len(inputs)]
+        elif remaining == 1:
+            system.next_inputs[i] = inputs[i]
+        else:
+            change = (inputs[i] - system.inputs[i]) / remaining
+            system.next_inputs[i] = system.inputs[i] + system.interpolate * change
+    status = call(system.flow) if system.continuous else _iterate(system)
+    if status != OK:
+        return status
+    dense.copy_vector(system.inputs, system.next_inputs)
+    system.time = time if remaining == 1 else system.time + system.span
+    bad = dense.first_bad(system.state)
+    return OK if bad < 0 else STATE_OVERFLOW + WHICH * bad
+
+
+@kernel
+def _iterate(system: System) -> int:
+    f = system.dynamics
+    bad = evaluate_at(system, f, system.state, system.order)
+    if bad >= 0:
+        return BAD_DYNAMICS + WHICH * bad
+    dense.copy_vector(system.state, f.value)
+    if system.order >= JACOBIAN:
+        dense.copy(system.transition, f.jacobian)
+    if system.order >= NOISE:
+        dense.set_diagonal(system.noise_cov, 0.0)
+        dense.add_product(system.noise_cov, f.loading, f.loading, 1.0)
+    return OK

@@ -1,0 +1,1 @@
+"""From a file to equations, derivatives and compiled functions; and simulation."""

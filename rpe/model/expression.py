@@ -1,0 +1,196 @@
+"""The parser for a model's expressions. Only what the grammar here lists can be written.
+
+A tree is a tuple (kind, *parts): ("number", 2.0), ("name", "u", lag, position), ("list", *items),
+or an operator or function with its arguments.
+"""
+
+import functools
+import math
+import operator
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from rpe.errors import shorten, suggest
+
+Tree = tuple[Any, ...]
+
+MOST_NESTING = 40
+MOST_OPERANDS = 100  # of one product, min or max
+MOST_LAG = 1000
+
+ARITY = dict.fromkeys(["exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "abs", "sign"], 1)
+ARITY |= {"min": 2, "max": 2, "clip": 3, "where": 3, "interp": 3}
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+
+_FOLDS: dict[str, Callable[..., float]] = {
+    "+": lambda *terms: math.fsum(terms),
+    "*": lambda *factors: math.prod(factors),
+    "/": operator.truediv,
+    "**": math.pow,
+    **{name: getattr(math, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh")},
+}
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    r"|(?P<name>[^\W\d]\w*)|(?P<symbol>\*\*|[<>=!]=|\S)"
+)
+
+
+class ExpressionError(Exception):
+    def __init__(self, problem: str, position: int) -> None:
+        super().__init__(problem)
+        self.position = position
+
+
+class _Token(NamedTuple):
+    kind: str | None
+    text: str
+    position: int
+
+
+def parse(text: str) -> Tree:
+    """
+    >>> parse("2^3 * u[-1]")
+    ('*', ('number', 8.0), ('name', 'u', 1, 6))
+    """
+    parser = _Parser(text)
+    tree = parser.comparison()
+    if parser.next.kind != "end":
+        raise parser.unexpected("an operator")
+    return tree
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        self._tokens = (_Token(m.lastgroup, m[0], m.start()) for m in _TOKEN.finditer(text))
+        self._end = _Token("end", "", len(text))
+        self.next = next(self._tokens, self._end)
+        self._depth = 0
+
+    def take(self) -> _Token:
+        token, self.next = self.next, next(self._tokens, self._end)
+        return token
+
+    def accept(self, *symbols: str) -> str:
+        return self.take().text if self.next.text in symbols else ""
+
+    def expect(self, symbol: str) -> None:
+        if not self.accept(symbol):
+            raise self.unexpected(repr(symbol))
+
+    def unexpected(self, wanted: str) -> ExpressionError:
+        found = "the end" if self.next.kind == "end" else shorten(self.next.text)
+        return ExpressionError(f"expected {wanted} but found {found}", self.next.position)
+
+    def comparison(self) -> Tree:
+        position, left, tests = self.next.position, self.sum(), []
+        while symbol := self.accept(*COMPARISONS):
+            right = self.sum()
+            tests.append((symbol, left, right))
+            left = right
+        return _combine("*", tests, position) if tests else left
+
+    def sum(self) -> Tree:
+        position, terms = self.next.position, [self.product()]
+        while symbol := self.accept("+", "-"):
+            term = self.product()
+            terms.append(term if symbol == "+" else _negate(term, position))
+        return _combine("+", terms, position)
+
+    def product(self) -> Tree:
+        position, above, below = self.next.position, [self.signed()], list[Tree]()
+        while symbol := self.accept("*", "/"):
+            (above if symbol == "*" else below).append(self.signed())
+        top = _combine("*", above, position)
+        return _apply("/", [top, _combine("*", below, position)], position) if below else top
+
+    def signed(self) -> Tree:
+        position = self.next.position
+        self._depth += 1
+        if self._depth > MOST_NESTING:
+            raise ExpressionError(f"nested past the limit of {MOST_NESTING} levels", position)
+        if sign := self.accept("+", "-"):
+            tree = self.signed() if sign == "+" else _negate(self.signed(), position)
+        else:
+            tree = self.atom()
+            if self.accept("**", "^"):
+                tree = _apply("**", [tree, self.signed()], position)
+        self._depth -= 1
+        return tree
+
+    def atom(self) -> Tree:
+        if self.accept("("):
+            tree = self.comparison()
+            self.expect(")")
+            return tree
+        if self.next.kind not in ("number", "name"):
+            raise self.unexpected("a number, a name or '('")
+        kind, text, position = self.take()
+        if kind == "number":
+            return _number(float(text), position)
+        if self.accept("("):
+            return self.call(text, position)
+        return ("name", text, self.lag() if self.accept("[") else 0, position)
+
+    def lag(self) -> int:
+        position, back = self.next.position, self.accept("-")
+        digits = self.take().text
+        if not re.fullmatch("[0-9]{1,9}", digits) or not (back or int(digits) == 0):
+            raise ExpressionError("a lag is a whole number of samples ago, as in u[-2]", position)
+        if int(digits) > MOST_LAG:
+            raise ExpressionError(f"the lag is past the limit of {MOST_LAG}", position)
+        self.expect("]")
+        return int(digits)
+
+    def call(self, name: str, position: int) -> Tree:
+        if name not in ARITY:
+            problem = f"unknown function {shorten(name)}; {suggest(name, ARITY)}"
+            raise ExpressionError(problem, position)
+        arguments = [self.comparison()]
+        while self.accept(","):
+            arguments.append(self.list() if name == "interp" else self.comparison())
+        self.expect(")")
+        if name in ("min", "max") and 2 < len(arguments) <= MOST_OPERANDS:
+            return functools.reduce(lambda left, right: (name, left, right), arguments)
+        if len(arguments) != ARITY[name]:
+            problem = f"{name} takes {ARITY[name]} argument(s), not {len(arguments)}"
+            raise ExpressionError(problem, position)
+        if name == "interp":
+            return (name, *arguments, position)
+        return _apply(name, arguments, position)
+
+    def list(self) -> Tree:
+        self.expect("[")
+        items = [self.comparison()]
+        while self.accept(",") and self.next.text != "]":
+            items.append(self.comparison())
+        self.expect("]")
+        return ("list", *items)
+
+
+def _number(value: float, position: int) -> Tree:
+    if not math.isfinite(value):
+        problem = "these numbers give no finite result (the limit is about 1e308)"
+        raise ExpressionError(problem, position)
+    return ("number", value)
+
+
+def _negate(tree: Tree, position: int) -> Tree:
+    return _apply("*", [("number", -1.0), tree], position)
+
+
+def _combine(kind: str, parts: list[Tree], position: int) -> Tree:
+    if kind == "*" and len(parts) > MOST_OPERANDS:
+        raise ExpressionError(f"a product is past the limit of {MOST_OPERANDS} factors", position)
+    return parts[0] if len(parts) == 1 else _apply(kind, parts, position)
+
+
+def _apply(kind: str, parts: list[Tree], position: int) -> Tree:
+    """Plain numbers are worked out here, in floats, so that 9**9**9 costs nothing."""
+    if kind not in _FOLDS or any(part[0] != "number" for part in parts):
+        return (kind, *parts)
+    try:
+        value = _FOLDS[kind](*(part[1] for part in parts))
+    except (ArithmeticError, ValueError):
+        value = math.nan
+    return _number(value, position)

@@ -1,0 +1,61 @@
+"""Turns a kernel's status into the error that users see."""
+
+from typing import Any
+
+from rpe.errors import DataError, DivergenceError, Error, ModelError, shorten
+from rpe.kernels import status as codes
+from rpe.kernels.system import MOST_STEPS, System
+from rpe.model.plan import Plan
+from rpe.model.schema import Schema
+
+_FUNCTIONS = {
+    codes.BAD_INITIAL: "initial",
+    codes.BAD_DYNAMICS: "dynamics",
+    codes.BAD_MEASUREMENT: "measurement",
+}
+
+
+def data_fault(status: int, schema: Schema, sample: int, given: Any, last: Any) -> Error | None:
+    """`given` is the value at fault as the user gave it, and `last` the time before it."""
+    index, code = divmod(status, codes.WHICH)
+    shown = shorten(given) if isinstance(given, str) else given
+    if code in (codes.INFINITE_OUTPUT, codes.INFINITE_INPUT):
+        kind = "output" if code == codes.INFINITE_OUTPUT else "input"
+        name = (schema.outputs if kind == "output" else schema.inputs)[index]
+        problem = f"the {kind} {name!r} is {shown}; give a finite number, or NaN if it is missing"
+    elif code == codes.BAD_TIME:
+        problem = f"the time is {shown}; every sample needs a finite number or an ISO date"
+    elif code == codes.TIME_BACKWARDS:
+        problem = f"time runs backwards, from {last} to {shown}; sort the samples, or drop this one"
+    elif code == codes.GAP_TOO_LONG:
+        problem = f"the gap is more than {MOST_STEPS} steps of dt; check the time's unit"
+    else:
+        return None
+    return DataError(problem, sample)
+
+
+def model_fault(status: int, plan: Plan, system: System, sample: int) -> BaseException | None:
+    index, code = divmod(status, codes.WHICH)
+    cause = plan.cause(system)
+    if isinstance(cause, ModelError):
+        return ModelError(cause.reason, sample)
+    if cause is not None and not isinstance(cause, Exception):
+        return cause
+    if code in _FUNCTIONS:
+        failure = "is not finite" if cause is None else f"raised {cause!r}"
+        problem = f"{plan.equation(_FUNCTIONS[code], index)} {failure}"
+        if code != codes.BAD_INITIAL and plan.states:
+            pairs = zip(plan.states[:8], system.state, strict=False)
+            problem += " on the way from " + ", ".join(f"{name} = {x:.6g}" for name, x in pairs)
+        problem += "; keep it in its domain with max() or clip(), or bound its parameters"
+    elif code == codes.STATE_OVERFLOW:
+        problem = f"{plan.equation('dynamics', index)} overflowed: the model is unstable here"
+        problem += "; check its signs, or bound its parameters"
+    elif code == codes.STALLED:
+        problem = "the rates cannot be integrated up to this time: the solution blows up or is far"
+        problem += " faster than the samples; check the equations and the time's unit"
+    else:
+        return None
+    error = DivergenceError(problem, sample)
+    error.__cause__ = cause
+    return error

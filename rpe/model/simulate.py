@@ -1,0 +1,116 @@
+"""`Model.simulate`."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rpe.errors import DataError, listing
+from rpe.kernels import status as codes
+from rpe.kernels.equations import DRAWN, NOISE, VALUE
+from rpe.kernels.simulation import Simulation, simulate
+from rpe.model.clock import Clock
+from rpe.model.faults import data_fault, model_fault
+from rpe.model.plan import Plan, evaluate_here
+from rpe.model.start import begin, guess_unknown
+from rpe.model.table import Rows, as_frame, as_number, rows_from_table
+
+PIECES = 16  # of an interval, for the noise of a nonlinear differential equation
+
+
+class Simulator:
+    """Takes a record in as many tables as it comes in."""
+
+    def __init__(self, plan: Plan, noise: bool, seed: Any) -> None:
+        self.plan, self.clock = plan, Clock(plan.schema.time_unit)
+        self.random = np.random.default_rng(seed)
+        order = VALUE if not noise else NOISE if plan.continuous else DRAWN
+        self.system = plan.build(order)
+        lengths = {key: plan.sizes[key] for key in ("noises", "lagged_inputs")}
+        pieces = 1 if plan.exact or not plan.continuous else PIECES
+        self.block = Simulation(**lengths, system=self.system, noisy=noise, pieces=pieces)
+        self.samples, self.started = 0, False
+        self.last = np.full(len(plan.schema.inputs) + 1, np.nan)  # inputs and time
+
+    def run(self, table: Any) -> pd.DataFrame:
+        plan, schema = self.plan, self.plan.schema
+        frame = self._as_frame(table)
+        rows = rows_from_table(schema, self.clock, self.samples, frame, outputs=False)
+        if rows.labels is None:
+            rows.values[:, -1] = (self.samples + np.arange(len(frame))) * (schema.dt or 1.0)
+        self._check(rows)
+        given = pd.DataFrame(np.vstack([self.last, rows.values[:, len(schema.outputs) :]]))
+        held = given.ffill().to_numpy()
+        self.last, times, inputs = held[-1], held[1:, -1], held[1:, :-1]
+        states = np.full((len(frame), len(plan.origins)), np.nan)
+        outputs = np.full((len(frame), len(schema.outputs)), np.nan)
+
+        block = self.block
+        block.times, block.inputs, block.states, block.outputs = times, inputs, states, outputs
+        block.position, block.remaining = np.isnan(inputs).any(axis=1).sum(), -1
+        if block.position < len(frame):
+            self._finish(self._start(frame) if not self.started else codes.OK)
+        self.samples += len(frame)
+
+        labels = times if rows.labels is None else rows.labels
+        name = schema.time or getattr(labels, "name", None) or "t"
+        taken = (*schema.inputs, *plan.states, *schema.outputs)
+        columns = {"time" if name in taken and name != schema.time else name: labels}
+        columns |= dict(zip(schema.inputs, inputs.T, strict=True))
+        for state, values in zip(plan.states, states.T, strict=False):
+            columns[f"{state}_state" if state in (*schema.outputs, name) else state] = values
+        return pd.DataFrame(columns | dict(zip(schema.outputs, outputs.T, strict=True)))
+
+    def _as_frame(self, table: Any) -> pd.DataFrame:
+        schema = self.plan.schema
+        if not isinstance(table, numbers.Integral):
+            return as_frame(table)
+        if schema.inputs:
+            raise DataError(f"the model has inputs, so it needs a table: {listing(schema.inputs)}")
+        if int(table) < 0:
+            raise DataError(f"the number of samples cannot be {table}")
+        times = np.arange(int(table)) * (schema.dt or 1.0)
+        return pd.DataFrame({schema.header(schema.time or "t"): times})
+
+    def _check(self, rows: Rows) -> None:
+        m, times = len(self.plan.schema.outputs), rows.values[:, -1]
+        before = np.r_[self.last[-1], times[:-1]]
+        bad = np.c_[np.isinf(rows.values[:, m:-1]), ~np.isfinite(times), times < before]
+        if bad.any():
+            row, kind = divmod(int(bad.argmax()), bad.shape[1])
+            inputs = [codes.INFINITE_INPUT + codes.WHICH * i for i in range(bad.shape[1] - 2)]
+            status = [*inputs, codes.BAD_TIME, codes.TIME_BACKWARDS][kind]
+            column = m + min(kind, len(inputs))
+            given = rows.unreadable.get((row, column), rows.values[row, column])
+            fault = data_fault(status, self.plan.schema, self.samples + row, given, before[row])
+            assert fault is not None
+            raise fault
+
+    def _start(self, frame: pd.DataFrame) -> int:
+        plan, system, block = self.plan, self.system, self.block
+        self.started, first = True, int(block.position)
+        status = begin(plan, system, block.times[first], block.inputs[first])
+        if status == codes.OK and block.noisy:
+            draws = self.random.standard_normal(plan.initial_noises)
+            evaluate_here(system, system.initial, DRAWN, draws)
+            system.state = system.initial.value
+        if status == codes.OK and plan.unknown:
+            headers = [plan.schema.match(name, list(frame)) for name in plan.schema.outputs]
+            cells = [None if header is None else frame[header].iloc[first] for header in headers]
+            readings = np.array([as_number(cell) for cell in cells], float)
+            system.state = system.state + guess_unknown(plan, system, readings)
+        return status
+
+    def _finish(self, status: int) -> None:
+        block, run = self.block, simulate.bind(self.block).run
+        while status == codes.OK and block.position < len(block.times):
+            status = run()
+            if status == codes.PREPARE:
+                count = 50_000 + self.plan.noises + PIECES * len(self.plan.origins)
+                block.draws = np.r_[block.draws[block.drawn :], self.random.standard_normal(count)]
+                block.drawn, status = 0, codes.OK
+        if status != codes.OK:
+            sample = self.samples + int(block.position)
+            fault = data_fault(status, self.plan.schema, sample, None, None)
+            raise fault or model_fault(status, self.plan, self.system, sample) or AssertionError

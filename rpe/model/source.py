@@ -1,0 +1,41 @@
+"""Reads a model file's text."""
+
+import codecs
+import os
+import re
+import tomllib
+from typing import Any
+
+from rpe.errors import ModelError
+from rpe.model.spec import MOST_TEXT
+
+MOST_DOTS = 20  # in one key: the parser takes quadratic time over a.b.c.…
+_KEY_PART = r"""[ \t]*+(?:[\w-]++|"[^"\n]{0,200}+"|'[^'\n]{0,200}+')[ \t]*+"""
+_DEEP_KEY = re.compile(rf"(?:\.{_KEY_PART}){{{MOST_DOTS}}}")
+
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    try:
+        with open(path, "rb") as file:
+            content = file.read(4 * MOST_TEXT + 1)
+    except OSError as error:
+        raise ModelError(f"the model file cannot be read: {error.strerror}") from error
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16", "replace")
+    try:
+        return content.decode("utf-8")
+    except UnicodeDecodeError:
+        return content.decode("cp1252", "replace")  # as older Windows editors save
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    if len(text) > MOST_TEXT:
+        raise ModelError(f"the model file is past the limit of {MOST_TEXT} characters")
+    if _DEEP_KEY.search(text):
+        raise ModelError(f"a key is nested past the limit of {MOST_DOTS} levels")
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise ModelError("the file's brackets are nested past any model's needs") from None
+    except ValueError as error:
+        raise ModelError(f"not valid TOML: {error}") from None

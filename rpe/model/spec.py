@@ -1,0 +1,223 @@
+"""The keys of a model file, checked one by one and turned into a `Spec`."""
+
+import math
+import numbers
+import re
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rpe.errors import ModelError, shorten, suggest
+from rpe.model.schema import SECONDS, Schema
+
+MOST_NAMES = 500  # of each kind
+MOST_TEXT = 1_000_000  # characters, in a file or in all the expressions
+
+KEYS = (
+    *("inputs", "time", "time_unit", "dt", "hold", "constants", "define"),
+    *("parameters", "states", "outputs", "noises", "columns"),
+)
+PARAMETER_KEYS = ("value", "sd", "min", "max", "fixed", "drift", "candidate")
+STATE_KEYS = ("rate", "next", "initial", "initial_sd", "noise")
+OUTPUT_KEYS = ("equals", "noise")
+
+Formula = str | float
+
+
+@dataclass(frozen=True)
+class Parameter:
+    value: float
+    sd: float
+    lower: float
+    upper: float
+    drift: float
+    held: bool
+
+
+@dataclass(frozen=True)
+class Spec:
+    schema: Schema
+    continuous: bool
+    interpolate: bool
+    constants: dict[str, float]
+    define: dict[str, Formula]
+    parameters: dict[str, Parameter]
+    states: dict[str, dict[str, Formula]]
+    outputs: dict[str, dict[str, Formula]]
+    noises: tuple[str, ...]
+
+
+def plain(value: Any, depth: int = 0) -> Any:
+    """A private copy in TOML's own types. None means that a key is absent."""
+    if depth > 4:
+        raise ModelError("the model's tables are nested too deeply; see the model file's keys")
+    if isinstance(value, Mapping):
+        return {key: plain(item, depth + 1) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple):
+        return [plain(item, depth + 1) for item in value]
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+
+
+def read_spec(keys: dict[str, Any]) -> Spec:
+    _table("the model", keys, KEYS)
+    sections = {
+        section: _table(section, keys.get(section, {}))
+        for section in ("constants", "define", "parameters", "states", "outputs", "columns")
+    }
+    inputs, noises = _names("inputs", keys), _names("noises", keys)
+    states = {n: _formulas(f"states.{n}", v, STATE_KEYS) for n, v in sections["states"].items()}
+    outputs = {n: _formulas(f"outputs.{n}", v, OUTPUT_KEYS) for n, v in sections["outputs"].items()}
+    if not outputs:
+        raise ModelError('the model has no outputs; add [outputs.NAME] with equals = "..."')
+    for name, output in outputs.items():
+        if "equals" not in output:
+            raise ModelError(f'outputs.{name} has no equation; add equals = "..."')
+        if name in inputs:
+            raise ModelError(f"{name!r} is both an input and an output; rename one")
+    named = {kind: sections[kind] for kind in ("constants", "define", "parameters", "states")}
+    _check_names({"inputs": inputs, "noises": noises, **named})
+    return Spec(
+        schema=_schema(keys, tuple(outputs), inputs, sections["columns"]),
+        continuous=_is_continuous(states),
+        interpolate=_choice("hold", keys, ("constant", "linear")) == "linear",
+        constants={n: _number(f"constants.{n}", v) for n, v in sections["constants"].items()},
+        define={n: _formula(f"define.{n}", v) for n, v in sections["define"].items()},
+        parameters={n: _parameter(f"parameters.{n}", v) for n, v in sections["parameters"].items()},
+        states=states,
+        outputs=outputs,
+        noises=noises,
+    )
+
+
+def _schema(
+    keys: dict[str, Any], outputs: tuple[str, ...], inputs: tuple[str, ...], columns: dict[str, Any]
+) -> Schema:
+    time = _text("time", keys["time"]) if "time" in keys else None
+    if time in outputs:
+        raise ModelError(f"{time!r} is both the time and an output; rename one")
+    _table("columns", columns, (*outputs, *inputs, time or "t"))
+    dt = _number("dt", keys["dt"]) if "dt" in keys else None
+    if dt is not None and dt <= 0:
+        raise ModelError(f"dt must be greater than 0, not {dt:g}")
+    headers = {name: _text(f"columns.{name}", header) for name, header in columns.items()}
+    if time is None and "t" in headers and "t" not in (*outputs, *inputs):
+        time = "t"
+    return Schema(outputs, inputs, time, _choice("time_unit", keys, tuple(SECONDS)), dt, headers)
+
+
+def _is_continuous(states: dict[str, dict[str, Formula]]) -> bool:
+    for name, state in states.items():
+        if ("rate" in state) == ("next" in state):
+            raise ModelError(f"states.{name} needs one equation: either rate or next")
+        if "initial_sd" in state and "initial" not in state:
+            raise ModelError(f"states.{name} has initial_sd but no initial; give both or neither")
+    rates = [name for name, state in states.items() if "rate" in state]
+    if rates and len(rates) < len(states):
+        other = next(name for name in states if name not in rates)
+        raise ModelError(f"states.{rates[0]} has rate but states.{other} has next; use one kind")
+    return bool(rates)
+
+
+def _check_names(kinds: Mapping[str, Iterable[str]]) -> None:
+    seen: dict[str, str] = {}
+    for kind, names in kinds.items():
+        for name in names:
+            if not re.fullmatch(r"[^\W\d]\w*", name):
+                raise ModelError(
+                    f"{shorten(name)} in {kind} is no name: use letters, digits and _. "
+                    'A column with another header goes under [columns], as name = "Header"'
+                )
+            if name in seen:
+                raise ModelError(f"{name!r} is declared twice, in {seen[name]} and in {kind}")
+            seen[name] = kind
+
+
+def _parameter(where: str, given: Any) -> Parameter:
+    keys = _table(where, given, PARAMETER_KEYS) if isinstance(given, dict) else {"value": given}
+    if "value" not in keys:
+        raise ModelError(f"{where} has no value; give a first guess")
+    value = _number(f"{where}.value", keys["value"])
+    lower = _number(f"{where}.min", keys.get("min", -math.inf), finite=False)
+    upper = _number(f"{where}.max", keys.get("max", math.inf), finite=False)
+    if lower >= upper:
+        raise ModelError(f"{where}: min must be less than max; to hold it, use fixed = true")
+    if not lower <= value <= upper:
+        raise ModelError(f"{where}: the value {value:g} is outside [{lower:g}, {upper:g}]")
+    for flag in ("fixed", "candidate"):
+        if not isinstance(keys.get(flag, False), bool):
+            raise ModelError(f"{where}.{flag} must be true or false, not {shorten(keys[flag])}")
+    held = keys.get("fixed", False) or keys.get("candidate", False)
+    drift = _spread(f"{where}.drift", keys.get("drift", 0))
+    if held and drift:
+        raise ModelError(f"{where} is held at its value, so it cannot drift; remove one key")
+    sd = _spread(f"{where}.sd", keys.get("sd", abs(value) or 1))
+    return Parameter(value, sd, lower, upper, drift, held)
+
+
+def _table(where: str, given: Any, allowed: Collection[str] | None = None) -> dict[str, Any]:
+    if not isinstance(given, dict):
+        raise ModelError(f"{where} must be a table of keys, not {shorten(given)}")
+    if len(given) > MOST_NAMES:
+        raise ModelError(f"{where} has {len(given)} entries, past the limit of {MOST_NAMES}")
+    for key in given:
+        _text(f"a key in {where}", key)
+        if allowed is not None and key not in allowed:
+            if key in KEYS and allowed is not KEYS:
+                raise ModelError(f"the key {key!r} is in {where}; move it above the first [table]")
+            raise ModelError(f"unknown key {shorten(key)} in {where}; {suggest(key, allowed)}")
+    return given
+
+
+def _names(key: str, keys: dict[str, Any]) -> tuple[str, ...]:
+    given = keys.get(key, [])
+    if not isinstance(given, list):
+        raise ModelError(f'{key} must be a list of names, such as ["u"], not {shorten(given)}')
+    if len(given) > MOST_NAMES:
+        raise ModelError(f"{key} has {len(given)} entries, past the limit of {MOST_NAMES}")
+    return tuple(_text(f"each of {key}", name) for name in given)
+
+
+def _formulas(where: str, given: Any, allowed: Collection[str]) -> dict[str, Formula]:
+    table = _table(where, given, allowed)
+    for key in ("noise", "initial_sd"):
+        if not isinstance(table.get(key, ""), str):
+            _spread(f"{where}.{key}", table[key])
+    return {key: _formula(f"{where}.{key}", value) for key, value in table.items()}
+
+
+def _formula(where: str, given: Any) -> Formula:
+    return given if isinstance(given, str) else _number(where, given)
+
+
+def _choice(key: str, keys: dict[str, Any], choices: tuple[str, ...]) -> str:
+    given = _text(key, keys.get(key, choices[0]))
+    if given not in choices:
+        raise ModelError(f"{key} cannot be {shorten(given)}; {suggest(given, choices)}")
+    return given
+
+
+def _text(where: str, given: Any) -> str:
+    if not isinstance(given, str) or not given:
+        raise ModelError(f"{where} must be some text, not {shorten(given)}")
+    return given
+
+
+def _spread(where: str, given: Any) -> float:
+    value = _number(where, given)
+    if not 0 <= value < 1e150:
+        raise ModelError(f"{where} is a standard deviation, from 0 to 1e150; it is {value:g}")
+    return value
+
+
+def _number(where: str, given: Any, finite: bool = True) -> float:
+    if isinstance(given, bool) or not isinstance(given, numbers.Real):
+        raise ModelError(f"{where} must be a number, not {shorten(given)}")
+    try:
+        value = float(given)
+    except OverflowError:
+        value = math.inf
+    if math.isnan(value) or (finite and math.isinf(value)):
+        raise ModelError(f"{where} must be a finite number, not {value}")
+    return value

@@ -1,0 +1,161 @@
+"""Users' tables and arrays, turned into rows of [outputs, inputs, time] for the kernels."""
+
+import numbers
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rpe.errors import DataError, listing, shorten
+from rpe.kernels.block import Matrix
+from rpe.model.clock import Clock, holds_dates
+from rpe.model.schema import Schema
+
+
+@dataclass
+class Rows:
+    """A cell that is no number is stored as infinity, so that a run stops exactly there."""
+
+    values: Matrix
+    labels: "pd.Index[Any] | None"  # None if no times were given
+    unreadable: dict[tuple[int, int], Any] = field(default_factory=dict)
+
+
+def as_frame(table: Any) -> pd.DataFrame:
+    if isinstance(table, pd.DataFrame):
+        return table
+    try:
+        return pd.DataFrame(dict(table) if isinstance(table, Mapping) else table)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"expected a table with columns of one length ({error})") from None
+
+
+def is_table(given: Any) -> bool:
+    if isinstance(given, np.ndarray):
+        return given.dtype.names is not None
+    if isinstance(given, list | tuple):
+        return bool(given) and isinstance(given[0], Mapping)
+    return isinstance(given, pd.DataFrame | Mapping)
+
+
+def time_column(schema: Schema, frame: pd.DataFrame) -> "pd.Index[Any] | None":
+    headers: list[Hashable] = list(frame.columns)
+    index = frame.index
+    if schema.time is not None:
+        indexed = holds_dates(index) or schema.match(schema.time, [index.name]) is not None
+        if indexed and schema.match(schema.time, headers) is None:
+            return index
+        return pd.Index(frame[schema.find(schema.time, headers)])
+    if holds_dates(index) or index.dtype.kind == "m":
+        return index
+    dated = [header for i, header in enumerate(headers) if holds_dates(frame.iloc[:, i])]
+    header = schema.default_time(headers, dated)
+    if header is not None:
+        return pd.Index(frame[header])
+    return index if str(index.name).lower() in ("t", "time") else None
+
+
+def rows_from_table(
+    schema: Schema, clock: Clock, sample: int, table: Any, t: Any = None, outputs: bool = True
+) -> Rows:
+    """With `outputs` false they are all missing, whatever the table holds."""
+    frame = as_frame(table)
+    headers = list(frame.columns)
+    columns = [
+        frame[schema.find(name, headers)] if outputs or name in schema.inputs else None
+        for name in (*schema.outputs, *schema.inputs)
+    ]
+    times = time_column(schema, frame) if t is None else _times(t, len(frame))
+    return _assemble(columns, len(frame), times, clock, sample)
+
+
+def rows_from_arrays(schema: Schema, clock: Clock, sample: int, y: Any, u: Any, t: Any) -> Rows:
+    outputs = _columns("y", y, schema, schema.outputs)
+    count = len(outputs[0])
+    if u is None and schema.inputs:
+        raise DataError(f"u is missing; the model's inputs are {listing(schema.inputs)}")
+    inputs = [] if u is None else _columns("u", u, schema, schema.inputs)
+    if inputs and len(inputs[0]) != count:
+        raise DataError(f"y has {count} samples but u has {len(inputs[0])}")
+    times = None if t is None else _times(t, count)
+    if t is None and isinstance(y, pd.Series | pd.DataFrame):
+        named = str(y.index.name).lower() in ("t", "time", str(schema.time or "t").lower())
+        times = y.index if named or holds_dates(y.index) else None
+    return _assemble([*outputs, *inputs], count, times, clock, sample)
+
+
+def _times(t: Any, count: int) -> "pd.Index[Any]":
+    if np.ndim(t) == 2 and np.shape(t)[1] == 1:
+        t = np.asarray(t)[:, 0]
+    if np.ndim(t) != 1 or len(t) != count:
+        raise DataError(f"t must hold one time for each of {count} samples, not {np.shape(t)}")
+    return pd.Index(t)
+
+
+def _columns(what: str, given: Any, schema: Schema, names: tuple[str, ...]) -> list[Any]:
+    if is_table(given):
+        frame = as_frame(given)
+        headers = list(frame.columns)
+        if len(headers) != len(names) or any(schema.match(n, headers) for n in names):
+            return [frame[schema.find(name, headers)] for name in names]
+        given = frame.to_numpy()
+    array = as_array(what, given)
+    if array.ndim == 1 and (len(names) == 1 or not array.size):
+        array = array.reshape(len(array), len(names))
+    if array.ndim != 2 or array.shape[1] != len(names):
+        raise DataError(
+            f"{what} has the shape {array.shape}; it needs one row a sample and "
+            f"{len(names)} column(s): {listing(names)}"
+        )
+    return list(array.T)
+
+
+def as_array(what: str, given: Any, sample: int | None = None) -> Any:
+    if isinstance(given, np.ma.MaskedArray):
+        return given.astype(float).filled(np.nan)
+    try:
+        return np.asarray(given)
+    except ValueError:
+        raise DataError(f"the rows of {what} differ in length: {shorten(given)}", sample) from None
+
+
+def as_number(cell: Any) -> float | None:
+    """NaN for a missing value; None for one that is no number."""
+    if cell is None or cell is pd.NA:
+        return np.nan
+    if isinstance(cell, np.datetime64 | np.timedelta64):
+        return None
+    if isinstance(cell, numbers.Complex) and not isinstance(cell, numbers.Real):
+        return None
+    try:
+        return float(cell)
+    except (TypeError, ValueError, OverflowError):
+        return None
+
+
+def _assemble(
+    columns: list[Any], count: int, times: "pd.Index[Any] | None", clock: Clock, sample: int
+) -> Rows:
+    rows = Rows(np.full((count, len(columns) + 1), np.nan), None)
+    for j, column in enumerate(columns):
+        if column is None:
+            continue
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
+            rows.values[:, j] = column
+            continue
+        for i, cell in enumerate(column):
+            number = as_number(cell)
+            rows.values[i, j] = np.inf if number is None else number
+            if number is None:
+                rows.unreadable[i, j] = cell
+                break
+    if times is not None:
+        rows.values[:, -1], rows.labels = clock.read(times, sample)
+        for i in np.flatnonzero(np.isnan(rows.values[:, -1]))[:1]:
+            if not pd.isna(times[i]):
+                rows.unreadable[int(i), len(columns)] = times[i]
+    elif not sample:
+        clock.origin = None
+    return rows
