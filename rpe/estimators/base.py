@@ -328,4 +328,6 @@ class Estimator(ABC):
 
     def __repr__(self) -> str:
         estimates = ", ".join(f"{name} = {value:.6g}" for name, value in self.params.items())
-        return f"<{type(self).__name__} after {self.samples} samples{estimates and ': '}{estimates}>"
+        return (
+            f"<{type(self).__name__} after {self.samples} samples{estimates and ': '}{estimates}>"
+        )

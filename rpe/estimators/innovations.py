@@ -172,4 +172,6 @@ def _gain_matrix(name: str, given: ArrayLike | None, shape: tuple[int, int]) -> 
     if given is None:
         return None
     array = finite_array(name, given)
-    return np.full(shape, array) if array.ndim == 0 or not array.size else matrix(name, array, *shape)
+    return (
+        np.full(shape, array) if array.ndim == 0 or not array.size else matrix(name, array, *shape)
+    )

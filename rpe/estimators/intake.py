@@ -70,7 +70,8 @@ class Intake:
         if given is None:
             cells: Any = [None] * len(names)
         elif isinstance(given, Mapping) or (isinstance(given, pd.Series) and names[0] in given):
-            cells = [given[self.schema.find(name, list(given.keys()))] for name in names]
+            row = dict(given)
+            cells = [row[self.schema.find(name, list(row))] for name in names]
         else:
             array = as_array(what, given, self.feed.samples)
             cells = array.ravel()

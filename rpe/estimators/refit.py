@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from rpe.kernels.block import Matrix, Tensor, Vector
+from rpe.kernels.block import Indices, Matrix, Tensor, Vector
 from rpe.kernels.learner import Learner
 from rpe.kernels.noise import RESOLUTION
 
@@ -50,7 +50,7 @@ class Refit:
     ) -> None:
         self.learner, self.replay, self.stated, self.adapts = learner, replay, stated, adapts
         self.seen = ~np.isnan(readings)
-        ages = self.seen.any(axis=1)[::-1].cumsum()[::-1] - 1
+        ages = np.flip(np.flip(self.seen.any(axis=1)).cumsum()) - 1
         self.weights = learner.forgetting ** np.maximum(ages, 0)
         self.counts = self.weights @ self.seen
         self.free = learner.prior_variance > 0
@@ -123,9 +123,9 @@ class Refit:
         for rows, channels in self.groups:
             gradients = point.replay.gradients[rows][:, channels][:, :, self.free] * self.sd
             both = np.concatenate([gradients, point.replay.errors[rows][:, channels, None]], axis=2)
-            white = np.einsum("ij,kjl->kil", _whitener(point.covariance, channels), both)
+            white = _whitener(point.covariance, channels) @ both
             blocks.append((white * np.sqrt(self.weights[rows, None, None])).reshape(-1, size + 1))
-        triangle = np.linalg.qr(np.vstack(blocks), mode="r")
+        triangle: Matrix = np.linalg.qr(np.vstack(blocks), mode="r")
         return triangle[:size, :size], triangle[:size, size]
 
     def _improve(self, point: _Point, root: Matrix, target: Vector) -> _Point | None:
@@ -178,7 +178,7 @@ class Refit:
         learner.anchor_weight[self.free] = self.counts.max() / (inverse**2).sum(axis=1)
 
 
-def _whitener(covariance: Matrix, channels: Vector) -> Matrix:
+def _whitener(covariance: Matrix, channels: Indices) -> Matrix:
     block = covariance[np.ix_(channels, channels)]
     try:
         return np.linalg.inv(np.linalg.cholesky(block))

@@ -92,7 +92,7 @@ class Starter:
             prior.basis, variances = factorize(prior.state_cov + unknown @ unknown.T)
             self.learner.factor.diagonal[: self.n] = variances
             recursion.diffuse = len(plan.unknown)
-            uncertain = variances.any() or system.initial.jacobian.any()
+            uncertain = bool(variances.any() or system.initial.jacobian.any())
             forever = np.iinfo(np.int64).max
             recursion.follow_until = forever if self.follows else FIRST_REVISION * uncertain
         self._rewind(prior.mean, inputs, time)

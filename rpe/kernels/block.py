@@ -8,13 +8,16 @@ compilation serves models of every size.
 import inspect
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-Vector = Matrix = Tensor = NDArray[np.float64]
-Indices = NDArray[np.int64]
+# The number is the count of dimensions, which the compiler needs.
+Vector = Annotated[NDArray[np.float64], 1]
+Matrix = Annotated[NDArray[np.float64], 2]
+Tensor = Annotated[NDArray[np.float64], 3]
+Indices = Annotated[NDArray[np.int64], 1]
 
 SLOTS = 4  # table entries a field: its address and up to three lengths
 
@@ -29,14 +32,8 @@ class Field:
     name: str = ""
     kind: Any = None
     slot: int = 0
-
-    @property
-    def is_numeric(self) -> bool:
-        return self.kind in (int, float, Vector, Indices)
-
-    @property
-    def dtype(self) -> type:
-        return np.int64 if self.kind in (int, Indices) else np.float64
+    is_numeric: bool = False
+    dtype: type = np.float64
 
     def __get__(self, block: "Block", owner: type) -> Any:
         member = block.members[self.name]
@@ -92,6 +89,8 @@ class Block:
         for index, (name, kind) in enumerate(inspect.get_annotations(cls).items()):
             field = cls.fields[name] = vars(cls)[name]
             field.name, field.kind, field.slot = name, kind, SLOTS * index
+            field.is_numeric = kind in (int, float, Vector, Matrix, Tensor, Indices)
+            field.dtype = np.int64 if kind in (int, Indices) else np.float64
 
     def __init__(self, **given: Any) -> None:
         self.table = np.zeros(SLOTS * len(self.fields), np.int64)

@@ -1,13 +1,9 @@
 """A model's functions, as the kernels see them."""
 
 import ctypes
-from typing import Any
-
-from numba.extending import overload
 
 from rpe.kernels.block import Block, Matrix, Vector, linked, local
-from rpe.kernels.compiler import OPTIONS, kernel
-from rpe.kernels.lowering import call_address
+from rpe.kernels.compiler import call_address, kernel
 
 # How much to evaluate at w = 0; each includes the ones before. DRAWN is the value at the given w.
 DRAWN, VALUE, JACOBIAN, NOISE = -1, 0, 1, 2
@@ -32,22 +28,12 @@ class Equations(Block):
     offset: Vector = local("rows")
 
 
-def _call_model(address: int, arguments: tuple[Any, ...]) -> None:
-    *arrays, time, order = arguments
-    SIGNATURE(int(address))(*(array.ctypes.data for array in arrays), time, order)
-
-
-@overload(_call_model, jit_options=OPTIONS, strict=False)
-def _compiled_call(address: Any, arguments: Any) -> Any:
-    return lambda address, arguments: call_address(address, arguments)
-
-
 @kernel
 def evaluate(
     g: Equations, x: Vector, u: Vector, values: Vector, w: Vector, t: float, order: int
 ) -> None:
     if g.address:
-        _call_model(g.address, (x, u, values, w, g.value, g.jacobian, g.loading, t, order))
+        call_address(g.address, (x, u, values, w, g.value, g.jacobian, g.loading, t, order))
         return
     for i in range(len(g.value)):
         total = g.offset[i]

@@ -4,8 +4,6 @@ With x = x₀ + y, dy/ds = A·y + f₀ + c·s, where f₀ is the rate at the sta
 linearly held inputs give it. A *response* is a matrix [y | ∂y/∂parameters].
 """
 
-import math
-
 from rpe.kernels import dense
 from rpe.kernels.block import Block, Matrix, Tensor, Vector, linked, local
 from rpe.kernels.compiler import Routine, kernel
@@ -57,7 +55,7 @@ def exact_flow(flow: ExactFlow) -> int:
 
     size = dense.norm(f.jacobian) * span
     doublings = halvings(size)
-    shrink = math.ldexp(1.0, -doublings)
+    shrink = 0.5 ** float(doublings)
     terms = terms_needed(size * shrink, ROUND_OFF) + system.interpolate
     _respond(flow, flow.responses[n], flow.forcing, span * shrink, terms, system.interpolate)
     if doublings:

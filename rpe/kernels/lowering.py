@@ -7,15 +7,17 @@ from numba import types
 from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import (
-    intrinsic,
+    lower_builtin,
     lower_getattr_generic,
     lower_setattr_generic,
     models,
     register_model,
+    type_callable,
 )
 from numba.np.numpy_support import from_dtype
 
-from rpe.kernels.block import Block, Field
+from rpe.kernels.block import Block, Indices, Matrix, Tensor, Vector
+from rpe.kernels.compiler import Call, call, call_address
 
 WORD = ir.IntType(64)
 CALL = types.UniTuple(types.int64, 2)  # a routine's address and its block's
@@ -30,11 +32,21 @@ class BlockType(types.Type):  # type: ignore[misc]
 register_model(BlockType)(models.OpaqueModel)
 
 
-def _type_of(field: Field) -> Any:
-    if not field.is_numeric:
-        return BlockType(field.kind) if issubclass(field.kind, Block) else CALL
-    number = from_dtype(field.dtype)
-    return types.Array(number, len(field.shape), "C") if field.shape else number
+_TYPES = {
+    None: types.none,
+    bool: types.boolean,
+    int: types.int64,
+    float: types.float64,
+    Vector: types.float64[::1],
+    Matrix: types.float64[:, ::1],
+    Tensor: types.float64[:, :, ::1],
+    Indices: types.int64[::1],
+    Call: CALL,
+}
+
+
+def numba_type(annotation: Any) -> Any:
+    return _TYPES[annotation] if annotation in _TYPES else BlockType(annotation)
 
 
 @infer_getattr
@@ -42,7 +54,7 @@ class _Fields(AttributeTemplate):  # type: ignore[misc]
     key = BlockType
 
     def generic_resolve(self, owner: BlockType, name: str) -> Any:
-        return _type_of(owner.block.fields[name]) if name in owner.block.fields else None
+        return numba_type(owner.block.fields[name].kind) if name in owner.block.fields else None
 
 
 def _entry(builder: Any, table: Any, slot: int) -> Any:
@@ -55,7 +67,7 @@ def _entry(builder: Any, table: Any, slot: int) -> Any:
 @lower_getattr_generic(BlockType)
 def _get(context: Any, builder: Any, owner: BlockType, table: Any, name: str) -> Any:
     field = owner.block.fields[name]
-    kind = _type_of(field)
+    kind = numba_type(field.kind)
     address = _entry(builder, table, field.slot)
     if kind == CALL:
         return context.make_tuple(builder, kind, [address, _entry(builder, table, field.slot + 1)])
@@ -80,23 +92,39 @@ def _get(context: Any, builder: Any, owner: BlockType, table: Any, name: str) ->
 def _set(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
     (owner, given), (table, value) = signature.args, arguments
     field = owner.block.fields[name]
-    value = context.cast(builder, value, given, _type_of(field))
+    value = context.cast(builder, value, given, numba_type(field.kind))
     address = _entry(builder, table, field.slot)
     builder.store(value, builder.inttoptr(address, value.type.as_pointer()))
 
 
-@intrinsic
-def call_address(typing: Any, address: Any, arguments: Any) -> Any:
-    """Call the C function at `address`, which returns an int64. Arrays go as pointers."""
+def _call_pointer(builder: Any, address: Any, arguments: list[Any]) -> Any:
+    prototype = ir.FunctionType(WORD, [value.type for value in arguments])
+    return builder.call(builder.inttoptr(address, prototype.as_pointer()), arguments)
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        passed = [
-            context.make_array(kind)(context, builder, value).data
-            if isinstance(kind, types.Array)
-            else value
-            for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[1]), strict=True)
-        ]
-        prototype = ir.FunctionType(WORD, [value.type for value in passed])
-        return builder.call(builder.inttoptr(values[0], prototype.as_pointer()), passed)
 
-    return types.int64(address, arguments), generate
+@type_callable(call)
+def _type_call(context: Any) -> Any:
+    return lambda bound: types.int64
+
+
+@lower_builtin(call, CALL)
+def _call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    routine, block = cgutils.unpack_tuple(builder, arguments[0])
+    return _call_pointer(builder, routine, [block])
+
+
+@type_callable(call_address)
+def _type_call_address(context: Any) -> Any:
+    return lambda address, arguments: types.int64
+
+
+@lower_builtin(call_address, types.int64, types.BaseTuple)
+def _call_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    values = cgutils.unpack_tuple(builder, arguments[1])
+    passed = [
+        context.make_array(kind)(context, builder, value).data
+        if isinstance(kind, types.Array)
+        else value
+        for kind, value in zip(signature.args[1], values, strict=True)
+    ]
+    return _call_pointer(builder, arguments[0], passed)

@@ -86,7 +86,7 @@ def rise(noise: Noise) -> float:
         if variance > 0.0:
             product *= variance / noise.lowest[i]
             channels += 1
-    if product <= math.ldexp(1.0, 2 * channels):
+    if product <= 4.0 ** float(channels):
         return 1.0
     for i in range(len(noise.lowest)):
         noise.lowest[i] = noise.covariance[i, i]

@@ -65,7 +65,7 @@ class Clock:
     def _since_origin(self, dates: pd.DatetimeIndex, sample: int) -> Vector:
         if not sample:
             self.origin = dates[0]
-        if dates.isna().all() or self.origin is pd.NaT:
+        if dates.isna().all() or (not sample and pd.isna(dates[0])):
             return np.full(len(dates), np.nan)
         if self.origin is None:
             raise DataError("earlier times were numbers, so this one cannot be a date", sample)

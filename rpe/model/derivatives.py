@@ -38,7 +38,7 @@ def _call(kind: str, *arguments: Expr) -> Expr:
     if kind == "where" and arguments[1] == arguments[2]:
         return arguments[1]
     if kind not in _CLASSES:
-        _CLASSES[kind] = type(Primitive)(f"Primitive{kind}", (Primitive,), {"operation": kind})
+        _CLASSES[kind] = type(f"Primitive{kind}", (Primitive,), {"operation": kind})
     return _CLASSES[kind](*arguments)
 
 

@@ -103,7 +103,12 @@ class MatrixPlan(Plan):
         self.functions = {
             "initial": (start, np.zeros((n, n)), np.zeros((n, k)), p),
             "dynamics": (np.zeros(n), f, self.matrices["G"], np.c_[q, np.zeros((n, r.shape[1]))]),
-            "measurement": (np.zeros(m), h, self.matrices["D"], np.c_[np.zeros((m, q.shape[1])), r]),
+            "measurement": (
+                np.zeros(m),
+                h,
+                self.matrices["D"],
+                np.c_[np.zeros((m, q.shape[1])), r],
+            ),
         }
         super().__init__(
             schema=Schema(_names("y", m), _names("u", k)),

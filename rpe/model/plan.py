@@ -111,7 +111,9 @@ class SymbolicPlan(Plan):
             schema=spec.schema,
             states=tuple(spec.states),
             origins=resolved.origins,
-            unknown=tuple(i for i, keys in enumerate(spec.states.values()) if "initial" not in keys),
+            unknown=tuple(
+                i for i, keys in enumerate(spec.states.values()) if "initial" not in keys
+            ),
             parameters={name: spec.parameters[name] for name in estimated},
             values=tuple(resolved.slots.values()),
             noises=structure.noises,
@@ -123,11 +125,11 @@ class SymbolicPlan(Plan):
 
     @property
     def linear(self) -> bool:
-        return library_for(self.structure).linear
+        return bool(library_for(self.structure).traits["linear"])
 
     @property
     def exact(self) -> bool:
-        return library_for(self.structure).exact
+        return bool(library_for(self.structure).traits["exact"])
 
     def attach(self, name: str, equations: Equations) -> None:
         equations.address = library_for(self.structure).address(name)
@@ -137,7 +139,7 @@ def evaluate_here(system: System, g: Equations, order: int, noise: Vector | None
     """Evaluate one of the system's functions from Python."""
     noise = np.zeros(g.loading.shape[1]) if noise is None else noise
     if g.address:
-        evaluate(g, system.state, system.inputs, system.values, noise, system.time, order)
+        evaluate(g, system.state, system.inputs, system.values, noise, float(system.time), order)
     else:
         with np.errstate(all="ignore"):
             driven = g.input_matrix @ system.inputs + g.loading @ noise

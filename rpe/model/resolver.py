@@ -72,12 +72,12 @@ class Resolver:
         if kind == "number":
             return tree
         if kind == "name":
-            return self._name(*parts, depth=depth)
+            return self._name(depth, *parts)
         if kind == "interp":
-            return self._lookup(*parts, depth=depth + 1)
+            return self._lookup(depth + 1, *parts)
         return (kind, *(self._resolve(part, depth + 1) for part in parts))
 
-    def _name(self, name: str, lag: int, position: int, depth: int) -> Tree:
+    def _name(self, depth: int, name: str, lag: int, position: int) -> Tree:
         kind = "define" if name in self.spec.define else self.kinds.get(name)
         if kind is None:
             hint = suggest(name, [*self.kinds, *self.spec.define])
@@ -89,7 +89,7 @@ class Resolver:
             raise ExpressionError(problem, position)
         return self.definition(name, depth) if kind == "define" else (kind, name, lag)
 
-    def _lookup(self, x: Tree, xs: Tree, ys: Tree, position: int, depth: int) -> Tree:
+    def _lookup(self, depth: int, x: Tree, xs: Tree, ys: Tree, position: int) -> Tree:
         points = [self._fixed(item) for item in xs[1:]]
         knots = tuple(point for point in points if point is not None)
         if len(xs) != len(ys) or len(points) < 2:

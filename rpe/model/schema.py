@@ -23,7 +23,7 @@ class Schema:
     def match(self, name: str, headers: Sequence[Hashable]) -> Hashable | None:
         """The header for `name`: its own, or else the only one that differs in case or padding."""
         wanted = self.header(name)
-        found = [header for header in headers if header == wanted]
+        found: list[Hashable] = [header for header in headers if header == wanted]
         if not found:
             taken = {self.header(other) for other in (*self.outputs, *self.inputs)} | {self.time}
             free = [header for header in headers if header not in taken]

@@ -114,7 +114,7 @@ def _columns(what: str, given: Any, schema: Schema, names: tuple[str, ...]) -> l
 
 def as_array(what: str, given: Any, sample: int | None = None) -> Any:
     if isinstance(given, np.ma.MaskedArray):
-        return given.astype(float).filled(np.nan)
+        return np.ma.filled(given.astype(float), np.nan)
     try:
         return np.asarray(given)
     except ValueError:

@@ -1,0 +1,126 @@
+"""What the commands print. Results go to standard output, and all else to standard error."""
+
+import contextlib
+import json
+import logging
+import math
+import os
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING, Any
+
+import typer
+from rich.console import Console
+from rich.table import Table
+
+from rpe.errors import Error
+
+if TYPE_CHECKING:
+    from rpe.estimators.base import Estimator
+
+PATIENCE = 0.5  # seconds of work before a progress bar appears
+
+
+def say(message: str) -> None:
+    """Control characters from a user's file must not reach the terminal."""
+    shown = "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in message)
+    print(f"rpe: {shown}", file=sys.stderr, flush=True)
+
+
+class _CompileNotice(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        slow = "rpe.kernels" in record.getMessage()
+        say("compiling the kernels; this happens once" if slow else record.getMessage())
+        if slow:
+            self.setLevel(logging.WARNING)
+
+
+@contextlib.contextmanager
+def command() -> Iterator[None]:
+    """Around a command: say when it compiles, and turn bad input into a message and exit 2."""
+    from streams import StreamError
+
+    logger, notice = logging.getLogger("rpe"), _CompileNotice()
+    logger.setLevel(logging.INFO)
+    logger.addHandler(notice)
+    try:
+        yield
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # the reader has left
+    except (Error, StreamError, OSError) as error:
+        named = isinstance(error, OSError) and error.filename
+        say(f"{error.filename}: {error.strerror}" if named else str(error))  # type: ignore[union-attr]
+        raise typer.Exit(2) from None
+    finally:
+        logger.removeHandler(notice)
+
+
+@contextlib.contextmanager
+def progress() -> Iterator[Callable[[int, float | None], None]]:
+    """Yields a function of (samples so far, fraction done or None)."""
+    from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
+
+    console, began = Console(stderr=True), time.monotonic()
+    bar = Progress(
+        *(TextColumn("{task.description}"), BarColumn(), TimeRemainingColumn()),
+        console=console,
+        transient=True,
+        redirect_stdout=False,
+    )
+    task = bar.add_task("", total=None)
+
+    def show(samples: int, fraction: float | None) -> None:
+        total = None if fraction is None else 1.0
+        bar.update(task, description=f"{samples:,} samples", completed=fraction, total=total)
+        if console.is_terminal and time.monotonic() - began > PATIENCE:
+            bar.start()
+
+    try:
+        yield show
+    finally:
+        if bar.live.is_started:
+            bar.stop()
+
+
+def print_table(headers: Iterable[str], rows: Iterable[Iterable[str]]) -> None:
+    table = Table(box=None, pad_edge=False)
+    for index, header in enumerate(headers):
+        table.add_column(header, justify="right" if index else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*row)
+    Console(markup=False, emoji=False, highlight=False).print(table)
+
+
+def print_json(result: dict[str, Any]) -> None:
+    print(json.dumps(_finite(result), allow_nan=False))
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN or infinity; they become null."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def summary(estimator: "Estimator") -> dict[str, Any]:
+    names = ("samples", "params", "stderr", "loglik", "skipped")
+    return {name: getattr(estimator, name) for name in names}
+
+
+def print_estimates(estimator: "Estimator", **more: dict[str, float]) -> None:
+    """`more` gives further columns, by heading."""
+    columns = {"estimate": estimator.params, "std. error": estimator.stderr, **more}
+    digits = {heading: 2 if heading == "std. error" else 5 for heading in columns}
+    rows = [
+        [name, *(f"{column[name]:.{digits[heading]}g}" for heading, column in columns.items())]
+        for name in estimator.params
+    ]
+    if rows:
+        print_table(["parameter", *columns], rows)
+    else:
+        print("The model has no parameters to estimate.")
+    skipped = f" ({estimator.skipped:,} skipped)" if estimator.skipped else ""
+    print(f"\n{estimator.samples:,} samples{skipped}, log-likelihood {estimator.loglik:.2f}")

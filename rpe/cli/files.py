@@ -1,0 +1,79 @@
+"""The commands' side of files: tables in, and CSV out."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TextIO
+
+from rpe.cli.console import progress
+from rpe.errors import DataError, Error
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def for_each_table(source: str, take: Callable[["pd.DataFrame"], None], **reading: Any) -> None:
+    """Pass on the source's rows as they arrive. An error at a sample gains its line."""
+    import streams
+
+    name, samples = "standard input" if source == "-" else source, 0
+    with streams.open(source, **reading) as stream, progress() as show:
+        for table in stream.tables():
+            try:
+                take(table.reset_index(drop=True))
+            except Error as error:
+                row = -1 if error.sample is None else error.sample - samples
+                line = f", line {table.index[row]}" if 0 <= row < len(table) else ""
+                raise type(error)(f"{name}{line}: {error}") from error
+            samples += len(table)
+            show(samples, stream.progress)
+    if not samples:
+        raise DataError(f"{name} has a header but no samples")
+
+
+def check_output(path: Path | None, *inputs: str | Path, json: bool) -> None:
+    """Refuse, before any work, an output that cannot be written or would replace an input."""
+    if json and str(path) == "-":
+        raise DataError("--json and --out - both want standard output; choose one")
+    if path is None or str(path) == "-":
+        return
+    if any(_is_same_file(path, given) for given in inputs):
+        raise DataError(f"--out {path} would overwrite an input; choose another name")
+    if not path.exists():
+        path.open("a").close()
+        path.resolve().unlink()
+    elif not path.is_fifo():  # whose reader would take the closing for the end
+        path.open("a").close()
+
+
+def _is_same_file(path: Path, given: str | Path) -> bool:
+    try:
+        status = os.fstat(sys.stdin.fileno()) if given == "-" else os.stat(given)
+        return path.is_file() and os.path.samestat(path.stat(), status)
+    except (OSError, ValueError):
+        return False
+
+
+@contextlib.contextmanager
+def csv_writer(path: Path) -> Iterator[Callable[["pd.DataFrame"], None]]:
+    """Yields a function that appends a table. An old file stays until there is one to write."""
+    with contextlib.ExitStack() as stack:
+        file: TextIO | None = None
+
+        def write(table: "pd.DataFrame") -> None:
+            nonlocal file
+            header = file is None and [_as_text(str(name)) for name in table.columns]
+            if file is None and str(path) != "-":
+                file = stack.enter_context(path.open("w", encoding="utf-8", newline=""))
+            file = file or sys.stdout
+            table.to_csv(file, header=header, index=False, lineterminator="\n")
+            file.flush()
+
+        yield write
+
+
+def _as_text(cell: str) -> str:
+    """A spreadsheet would take some names for formulas."""
+    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell

@@ -1,0 +1,80 @@
+"""`rpe simulate`."""
+
+import contextlib
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import rpe
+from rpe.cli import console, files, options
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+SHOWN = 5  # rows at each end of the short table
+
+
+def simulate(
+    model: options.ModelFile,
+    source: options.Source,
+    noise: Annotated[bool, typer.Option("--noise", help="Draw the model's noises too.")] = False,
+    seed: Annotated[int | None, typer.Option(min=0, help="Makes the noise repeatable.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write every row as CSV; - prints it.")
+    ] = None,
+    json: options.Json = False,
+    encoding: options.Encoding = None,
+    separator: options.Separator = None,
+    decimal: options.Decimal = None,
+    dayfirst: options.DayFirst = None,
+) -> None:
+    """Work out a model's outputs for given inputs, and compare them with any that were measured."""
+    import pandas as pd
+
+    from rpe.model.simulate import Simulator
+
+    reading = {"encoding": encoding, "separator": separator, "decimal": decimal}
+    with console.command(), contextlib.ExitStack() as stack:
+        files.check_output(out, model, source, json=json)
+        loaded = rpe.Model.load(model)
+        simulator, schema = Simulator(loaded._plan, noise, seed), loaded._plan.schema
+        write = stack.enter_context(files.csv_writer(out)) if out else None
+        ends: list[pd.DataFrame] = []
+        misfit: dict[str, Any] = {}  # the sum and the count of squared errors
+
+        def take(table: "pd.DataFrame") -> None:
+            result = simulator.run(table)
+            if write:
+                write(result)
+            for name in loaded.outputs:
+                if (header := schema.match(name, list(table))) is not None:
+                    squares = (pd.to_numeric(table[header], errors="coerce") - result[name]) ** 2
+                    misfit[name] = misfit.get(name, 0) + squares.agg(["sum", "count"])
+            rows = pd.concat([*ends, result])
+            ends[:] = [rows[:SHOWN], rows[SHOWN:][-SHOWN:]]
+
+        files.for_each_table(source, take, **reading, dayfirst=dayfirst)
+        rmse = {n: float(m["sum"] / m["count"]) ** 0.5 for n, m in misfit.items() if m["count"]}
+        if json:
+            console.print_json(
+                {"samples": simulator.samples, "params": loaded.params, "rmse": rmse}
+            )
+        elif str(out) != "-":
+            _print_result(ends, simulator.samples, rmse, bool(out))
+
+
+def _print_result(
+    ends: list["pd.DataFrame"], samples: int, rmse: dict[str, float], written: bool
+) -> None:
+    head, tail = (
+        [[f"{cell:.6g}" if isinstance(cell, float) else str(cell) for cell in row] for row in rows]
+        for rows in (end.itertuples(index=False) for end in ends)
+    )
+    cut = samples > 2 * SHOWN
+    console.print_table(map(str, ends[0]), [*head, *[["..."]] * cut, *tail])
+    print(
+        f"\n{samples:,} samples" + ("; --out FILE writes them all" if cut and not written else "")
+    )
+    for name, error in rmse.items():
+        print(f"root-mean-square error of {name!r}: {error:.4g}")

@@ -1,0 +1,133 @@
+"""Has numba translate each kernel to LLVM IR, then links and optimises a routine as a whole.
+
+Left to itself, numba optimises and assembles every function together with all that it calls, at
+each level of a call tree. Doing that once takes a fraction of the time that a new user waits.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import llvmlite.binding as llvm
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils, compiler, typing
+from numba.core.codegen import CodeLibrary
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+from numba.extending import lower_builtin
+
+from rpe.kernels.compiler import new_kernels
+from rpe.kernels.lowering import WORD, numba_type
+from rpe.kernels.machine import target_machine
+
+Function = Callable[..., Any]
+
+
+class _Translation(CodeLibrary):  # type: ignore[misc]
+    """Stands in for numba's library of compiled code, and only collects the IR."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(cpu_target.target_context.codegen(), name)
+        self.modules: list[str] = []
+        self.helpers: list[Any] = []  # numba's own, such as `max`
+        self.callees: list[Function] = []
+        self.descriptor: Any = None
+
+    def add_ir_module(self, module: Any) -> None:
+        self.modules.append(cgutils.normalize_ir_text(str(module)))
+
+    def add_linking_library(self, library: Any) -> None:
+        self.helpers.append(library)
+
+    def _unused(self, *arguments: Any) -> None:
+        raise NotImplementedError
+
+    finalize = get_function = get_llvm_str = get_asm_str = _unused
+
+
+def _signature(function: Function) -> Any:
+    annotations = inspect.get_annotations(function)
+    result = numba_type(annotations.pop("return"))
+    return result(*map(numba_type, annotations.values()))
+
+
+def _declare(function: Function) -> None:
+    """Let other kernels call this one."""
+    signature = _signature(function)
+    template = typing.templates.make_concrete_template(function.__name__, function, [signature])
+    typing.templates.infer_global(function, types.Function(template))
+
+    @lower_builtin(function, *signature.args)
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        context.active_code_library.callees.append(function)
+        return _call(builder, function, arguments)
+
+
+def _call(builder: Any, function: Function, arguments: Any) -> Any:
+    # Kernels raise nothing, so numba's error status is not looked at.
+    descriptor, context = _translate(function).descriptor, cpu_target.target_context
+    return context.call_internal_no_propagate(builder, descriptor, _signature(function), arguments)[
+        1
+    ]
+
+
+@functools.cache
+def _translate(function: Function) -> _Translation:
+    flags = compiler.Flags()
+    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+    flags.no_rewrites, flags.nrt, flags.error_model = True, False, "numpy"
+    translation, signature = _Translation(function.__name__), _signature(function)
+    translation.descriptor = compiler.compile_extra(
+        cpu_target.typing_context,
+        cpu_target.target_context,
+        function,
+        signature.args,
+        signature.return_type,
+        flags,
+        {},
+        library=translation,
+    ).fndesc
+    return translation
+
+
+def link(routine: Function) -> Any:
+    """An optimised module whose one public function is `int64 entry(block)`."""
+    with global_compiler_lock:
+        while new_kernels:
+            _declare(new_kernels.pop())
+        wrapper = ir.Module()
+        entry = ir.Function(wrapper, ir.FunctionType(WORD, [cgutils.voidptr_t]), "entry")
+        builder = ir.IRBuilder(entry.append_basic_block())
+        builder.ret(_call(builder, routine, entry.args))
+
+        module, functions = llvm.parse_assembly(str(wrapper)), [routine]
+        machine = target_machine()
+        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        for function in functions:
+            translation = _translate(function)
+            functions += [f for f in dict.fromkeys(translation.callees) if f not in functions]
+            for text in translation.modules:
+                module.link_in(llvm.parse_assembly(text))
+        for helper in dict.fromkeys(h for f in functions for h in _translate(f).helpers):
+            part = llvm.parse_assembly(helper.get_llvm_str())
+            for definition in _definitions(part):
+                if definition.linkage == llvm.Linkage.external:
+                    definition.linkage = "linkonce_odr"
+            module.link_in(part)
+    for definition in _definitions(module):
+        if definition.name != "entry":
+            definition.linkage = "internal"
+
+    # Loops here run a handful of times: unrolled or vectorised, they are longer and slower.
+    tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+    tuning.loop_unrolling = tuning.loop_vectorization = tuning.loop_interleaving = False
+    passes = llvm.create_pass_builder(machine, tuning)
+    passes.getModulePassManager().run(module, passes)
+    return module
+
+
+def _definitions(module: Any) -> list[Any]:
+    members = (*module.functions, *module.global_variables)
+    return [m for m in members if not m.is_declaration and not m.name.startswith("llvm.")]
