@@ -62,7 +62,10 @@ def idle_plant(idle: int = 1_000_000, active: int = 2000) -> None:
                 print(f"{kind.__name__}, {title}, {'noisy' if noise else 'no noise'}:", end="")
                 for when, part in (("idle", record[:-active]), ("moving", record[-active:])):
                     estimator.run(part, keep=())
-                    shown = (f"{n} {v:.3f} ± {estimator.stderr[n]:.2g}" for n, v in estimator.params.items())
+                    shown = (
+                        f"{n} {v:.3f} ± {estimator.stderr[n]:.2g}"
+                        for n, v in estimator.params.items()
+                    )
                     print(f"  {when}: {', '.join(shown)}", end="")
                 print(flush=True)
 

@@ -13,6 +13,8 @@ from rpe.errors import DataError, Error
 if TYPE_CHECKING:
     import pandas as pd
 
+DATES = "%Y-%m-%dT%H:%M:%S.%f%z"  # left alone, pandas would choose anew for each table
+
 
 def for_each_table(source: str, take: Callable[["pd.DataFrame"], None], **reading: Any) -> None:
     """Pass on the source's rows as they arrive. An error at a sample gains its line."""
@@ -68,7 +70,7 @@ def csv_writer(path: Path) -> Iterator[Callable[["pd.DataFrame"], None]]:
             if file is None and str(path) != "-":
                 file = stack.enter_context(path.open("w", encoding="utf-8", newline=""))
             file = file or sys.stdout
-            table.to_csv(file, header=header, index=False, lineterminator="\n")
+            table.to_csv(file, header=header, index=False, lineterminator="\n", date_format=DATES)
             file.flush()
 
         yield write

@@ -8,9 +8,9 @@ import pandas as pd
 
 from rpe.errors import DataError, listing, shorten
 from rpe.kernels.feed import Feed
-from rpe.model.clock import Clock, is_date
+from rpe.model.clock import Clock, as_number, is_date
 from rpe.model.schema import Schema
-from rpe.model.table import as_array, as_number
+from rpe.model.table import as_array
 
 _NUMBERS = frozenset({float, int, np.float64})
 _DOUBLE = np.dtype(float)

@@ -125,7 +125,7 @@ class Refit:
             both = np.concatenate([gradients, point.replay.errors[rows][:, channels, None]], axis=2)
             white = _whitener(point.covariance, channels) @ both
             blocks.append((white * np.sqrt(self.weights[rows, None, None])).reshape(-1, size + 1))
-        triangle: Matrix = np.linalg.qr(np.vstack(blocks), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.vstack(blocks), mode="r"))
         return triangle[:size, :size], triangle[:size, size]
 
     def _improve(self, point: _Point, root: Matrix, target: Vector) -> _Point | None:

@@ -53,10 +53,8 @@ class Starter:
         self._take_prior(slice(None))
         if options["innovation_cov"] is not None:
             self.prior.noise_cov = self.learner.noise.covariance = options["innovation_cov"]
-        # Until the first sample there is no time or input to work the initial state out from.
-        nothing = np.full(len(plan.schema.inputs), np.nan)
-        if begin(plan, self.system, np.nan, nothing) != OK:
-            self.system.state = self.system.initial.value
+        # Something for `state` to show until the first sample gives the time and the inputs.
+        begin(plan, self.system, 0.0, np.zeros(len(plan.schema.inputs)))
 
     def prepare(self, readings: Vector, inputs: Vector, time: float) -> int:
         """Do the next stage: each needs the first sample, reading or gap to have arrived."""

@@ -84,4 +84,6 @@ def steady_gain(model: Linearisation, doublings: int) -> tuple[Matrix, Matrix]:
         a, g, p = doubled
     innovations = model.H @ p @ model.H.T + model.R
     link = p @ model.H.T if model.continuous else model.F @ p @ model.H.T + model.S
-    return np.asarray(np.linalg.solve(innovations, link.T).T, float), (innovations + innovations.T) / 2
+    return np.asarray(np.linalg.solve(innovations, link.T).T, float), (
+        innovations + innovations.T
+    ) / 2

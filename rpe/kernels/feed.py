@@ -14,10 +14,13 @@ from rpe.kernels.status import (
     INFINITE_INPUT,
     INFINITE_OUTPUT,
     OK,
+    OVERFLOW,
     REVISE,
     TIME_BACKWARDS,
     WHICH,
 )
+
+LARGEST = 1e150  # past this a square overflows
 
 # What a history can hold, in the order of `Feed.columns`.
 RECORDS = ("params", "stderr", "gain", "state", "state_sd", "prediction", "innovation", "spread")
@@ -29,7 +32,7 @@ class Sample(Block):
     readings: Vector = local("outputs")  # NaN where missing
     inputs: Vector = kept("input_count")  # NaN until first given
     time: float = kept()
-    gap: float = local()  # since the last sample
+    gap: float = local()  # since the last sample that was used
     prediction: Vector = kept("outputs")
     innovation: Vector = kept("outputs")
     innovation_cov: Matrix = kept("outputs", "outputs")
@@ -61,6 +64,7 @@ class Feed(Block):
     samples: int = kept()
     skipped: int = kept()
     first_time: float = kept()
+    last_used: float = kept()  # the time of the last sample that was not skipped
     gaps: int = kept()  # that were longer than zero
 
     buffer: Matrix = linked("startup", "entry_width")
@@ -107,6 +111,8 @@ def _take(feed: Feed) -> int:
     for i in range(last):
         if math.isinf(entry[i]):
             return INFINITE_OUTPUT + WHICH * i if i < m else INFINITE_INPUT + WHICH * (i - m)
+        if abs(entry[i]) > LARGEST:
+            return OVERFLOW
     time = entry[last]
     if not math.isfinite(time):
         return BAD_TIME
@@ -116,8 +122,8 @@ def _take(feed: Feed) -> int:
     dense.copy_vector(feed.backup, feed.memory)
     if not feed.samples:
         feed.first_time = sample.time = time
-    sample.gap, sample.time = time - sample.time, time
-    feed.gaps += sample.gap > 0.0
+    feed.gaps += time > sample.time
+    sample.time = time
     feed.samples += 1
     dense.copy_vector(sample.readings, entry)
     for i in range(m, last):
@@ -130,6 +136,8 @@ def _take(feed: Feed) -> int:
         dense.set_diagonal(sample.innovation_cov, math.nan)
         return OK
 
+    sample.gap = time - feed.last_used if feed.samples - feed.skipped > 1 else 0.0
+    feed.last_used = time
     status = call(feed.step)
     if status != OK:
         dense.copy_vector(feed.memory, feed.backup)

@@ -15,7 +15,7 @@ from rpe.kernels.stepping import STAGES, Integrator, explicit_step, rate, stiff_
 
 STATE_TOLERANCE = 1e-8
 SENSITIVITY_TOLERANCE = 1e-7
-MOST_ATTEMPTS = 1_000_000
+MOST_ATTEMPTS = 2_000_000
 
 
 @Routine
@@ -37,6 +37,8 @@ def integrate(work: Integrator) -> int:
         else:
             explicit_step(work, elapsed, h)
         error = math.inf if work.fault >= 0 else _relative_error(work)
+        if error > 1.0 and h <= shortest and h * speed > 0.1 and _explodes(work):
+            return STALLED
         if error <= 1.0 or (h <= shortest and math.isfinite(error)):
             if stiff and system.order >= NOISE:
                 _carry_noise(work, h)
@@ -53,7 +55,7 @@ def integrate(work: Integrator) -> int:
         elif h <= shortest:
             return BAD_DYNAMICS + WHICH * work.fault if work.fault >= 0 else STALLED
         if attempt % 1000 == 0:
-            if elapsed - milestone < 1e-4 * span:
+            if elapsed - milestone < 1e-3 * span:
                 # Chatter about a switch, as in dry friction: average over it with fixed steps.
                 shortest = min(1e-4 * span, 1e-2 / speed)
             milestone = elapsed
@@ -102,8 +104,8 @@ def _finish(work: Integrator) -> None:
 def _relative_error(work: Integrator) -> float:
     """The largest error over its tolerance.
 
-    An entry is measured against its own peak in this interval. One that is zero but for round-off
-    is measured against the terms that feed it, and a sensitivity against its state as well.
+    An entry is measured against its own size and its peak in this interval. One that is zero but
+    for round-off is measured against the terms that feed it, and a sensitivity against its state.
     """
     n, variables = work.system.transition.shape
     worst = 0.0
@@ -111,7 +113,8 @@ def _relative_error(work: Integrator) -> float:
         reach = min(work.system.span, 1.0 / abs(work.jacobian[i, i]))
         state = max(work.peak[i, 0], abs(work.trial[i, 0]))
         for j in range(work.width):
-            size = max(work.peak[i, j], abs(work.trial[i, j]))
+            size = max(abs(work.solution[i, j]), abs(work.trial[i, j]))
+            size = max(size, work.peak[i, j] * (1.0 if j else 1e-3))
             for k in range(n):
                 size += 1e-3 * reach * abs(work.jacobian[i, k]) * work.peak[k, j]
             if n < j <= variables and work.system.values[j - 1 - n] != 0.0:
@@ -122,6 +125,14 @@ def _relative_error(work: Integrator) -> float:
             if size > 0.0:
                 worst = max(worst, error / size / (SENSITIVITY_TOLERANCE if j else STATE_TOLERANCE))
     return worst
+
+
+@kernel
+def _explodes(work: Integrator) -> bool:
+    grows = False
+    for i in range(len(work.peak)):
+        grows |= abs(work.trial[i, 0]) > 1.01 * work.peak[i, 0] > 0.0
+    return grows
 
 
 @kernel

@@ -1,6 +1,7 @@
 """Times as users give them (numbers, dates, durations), turned into the model's own."""
 
 import datetime
+import numbers
 import re
 from typing import Any
 
@@ -12,6 +13,20 @@ from rpe.kernels.block import Vector
 from rpe.model.schema import SECONDS
 
 _ISO_DATE = re.compile(r"\s*\d{4}-\d\d-\d\d")
+
+
+def as_number(cell: Any) -> float | None:
+    """NaN for a missing value; None for one that is no number."""
+    if cell is None or cell is pd.NA:
+        return np.nan
+    if isinstance(cell, np.datetime64 | np.timedelta64):
+        return None
+    if isinstance(cell, numbers.Complex) and not isinstance(cell, numbers.Real):
+        return None
+    try:
+        return float(cell)
+    except (TypeError, ValueError, OverflowError):
+        return None
 
 
 def is_date(value: Any) -> bool:
@@ -59,8 +74,9 @@ class Clock:
             raise DataError("earlier times were dates, so this one must be a date too", sample)
         if times.dtype.kind == "m":
             return np.asarray(pd.TimedeltaIndex(times) / self.unit, float), times
-        numbers = pd.to_numeric(pd.Series(times), errors="coerce")
-        return numbers.to_numpy(float, na_value=np.nan), times
+        if times.dtype.kind in "fiu":
+            return times.to_numpy(float, na_value=np.nan), times
+        return np.array([as_number(time) for time in times], float), times
 
     def _since_origin(self, dates: pd.DatetimeIndex, sample: int) -> Vector:
         if not sample:

@@ -10,11 +10,11 @@ from rpe.errors import DataError, listing
 from rpe.kernels import status as codes
 from rpe.kernels.equations import DRAWN, NOISE, VALUE
 from rpe.kernels.simulation import Simulation, simulate
-from rpe.model.clock import Clock
+from rpe.model.clock import Clock, as_number
 from rpe.model.faults import data_fault, model_fault
 from rpe.model.plan import Plan, evaluate_here
 from rpe.model.start import begin, guess_unknown
-from rpe.model.table import Rows, as_frame, as_number, rows_from_table
+from rpe.model.table import Rows, as_frame, rows_from_table
 
 PIECES = 16  # of an interval, for the noise of a nonlinear differential equation
 

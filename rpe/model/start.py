@@ -12,6 +12,7 @@ from rpe.model.plan import Plan, evaluate_here
 def begin(plan: Plan, system: System, time: float, inputs: Vector) -> int:
     """Set the clock and the initial state, 0 where unknown. `system.initial` holds its slopes."""
     system.time, system.running = time, 0
+    system.state = np.zeros(len(plan.origins))
     system.inputs = np.tile(inputs, plan.lags + 1)
     g = system.initial
     evaluate_here(system, g, NOISE)

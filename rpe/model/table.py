@@ -1,6 +1,5 @@
 """Users' tables and arrays, turned into rows of [outputs, inputs, time] for the kernels."""
 
-import numbers
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +9,7 @@ import pandas as pd
 
 from rpe.errors import DataError, listing, shorten
 from rpe.kernels.block import Matrix
-from rpe.model.clock import Clock, holds_dates
+from rpe.model.clock import Clock, as_number, holds_dates
 from rpe.model.schema import Schema
 
 
@@ -119,20 +118,6 @@ def as_array(what: str, given: Any, sample: int | None = None) -> Any:
         return np.asarray(given)
     except ValueError:
         raise DataError(f"the rows of {what} differ in length: {shorten(given)}", sample) from None
-
-
-def as_number(cell: Any) -> float | None:
-    """NaN for a missing value; None for one that is no number."""
-    if cell is None or cell is pd.NA:
-        return np.nan
-    if isinstance(cell, np.datetime64 | np.timedelta64):
-        return None
-    if isinstance(cell, numbers.Complex) and not isinstance(cell, numbers.Real):
-        return None
-    try:
-        return float(cell)
-    except (TypeError, ValueError, OverflowError):
-        return None
 
 
 def _assemble(

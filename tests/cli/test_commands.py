@@ -1,0 +1,111 @@
+import io
+import json
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from typer.testing import CliRunner
+
+import rpe
+from rpe.cli import app
+from tests import systems
+
+MODEL = systems.MODELS / "first_order.toml"
+TABLE = systems.first_order_record(0, 200)
+
+
+def invoke(*arguments):
+    return CliRunner().invoke(app, [str(argument) for argument in arguments])
+
+
+@pytest.fixture
+def source(tmp_path):
+    TABLE.to_csv(tmp_path / "record.csv", index=False)
+    return tmp_path / "record.csv"
+
+
+def test_the_heater_command(data):
+    result = invoke("run", systems.MODELS / "heater.toml", data / "tclab/sine_5min.csv")
+    rows = {line.split()[0]: line.split()[1] for line in result.stdout.splitlines() if line}
+    assert float(rows["gain"]) == pytest.approx(0.772, rel=0.03)
+    assert rows["901"] == "samples,"
+
+
+@pytest.mark.parametrize("method", ["rpe", "lekf"])
+def test_run_gives_what_the_library_does(method, source, tmp_path):
+    out = tmp_path / "out.csv"
+    result = invoke(
+        "run", MODEL, source, "--method", method, "--forgetting", 0.99, "--json", "--out", out
+    )
+    estimator = getattr(rpe, method.upper())(rpe.Model.load(MODEL), forgetting=0.99)
+    expected = estimator.run(TABLE).to_frame()
+    names = ("samples", "params", "stderr", "loglik", "skipped")
+    assert json.loads(result.stdout) == {name: getattr(estimator, name) for name in names}
+    pd.testing.assert_frame_equal(pd.read_csv(out, index_col="t"), expected)
+
+
+def test_standard_input_is_answered_row_by_row():
+    command = [sys.executable, "-m", "rpe", "run", MODEL, "-", "--out", "-"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen(command, **pipes, text=True, bufsize=1) as process:
+        process.stdin.write("# rig 3\n t , u , y\n2024-01-01T00:00:00,1,0\n")
+        assert process.stdout.readline().startswith("t,params.a,params.b,")
+        assert process.stdout.readline().startswith("2024-01-01T00:00:00.000000,-0.1,0.5,")
+        process.stdin.write("2024-01-01T00:00:01,1,0.6\n")
+        assert process.stdout.readline().startswith("2024-01-01T00:00:01.000000,")
+    assert process.returncode == 0
+
+
+def test_a_bad_row_is_named_and_the_rows_before_it_are_written(source, tmp_path):
+    lines = source.read_text().splitlines()
+    source.write_text("\n".join([*lines[:51], "25,1,oops", *lines[52:]]))
+    result = invoke("run", MODEL, source, "--out", tmp_path / "out.csv")
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert "record.csv, line 52: sample 50: the output 'y' is 'oops'" in result.stderr
+    assert len(pd.read_csv(tmp_path / "out.csv")) == 50
+
+
+def test_bad_input_exits_2_and_harms_no_file(source, tmp_path):
+    (tmp_path / "empty.csv").write_text("t,u,y\n")
+    (old := tmp_path / "old.csv").write_text("kept")
+    content = source.read_bytes()
+    for arguments, words in (
+        ([tmp_path / "none.toml", source], "none.toml"),
+        ([MODEL, tmp_path / "none.csv", "--out", old], "none.csv"),
+        ([source, source], "not valid TOML"),
+        ([MODEL, tmp_path / "empty.csv"], "no samples"),
+        ([systems.MODELS / "heater.toml", source, "--out", old], "the columns are 't', 'u', 'y'"),
+        ([MODEL, source, "--out", source], "overwrite"),
+        ([MODEL, source, "--out", tmp_path / "no" / "out.csv"], "No such file"),
+        ([MODEL, source, "--out", "-", "--json"], "choose one"),
+    ):
+        for command in ("run", "simulate"):
+            result = invoke(command, *arguments)
+            assert (result.exit_code, result.stdout) == (2, "")
+            assert words in result.stderr
+    assert (source.read_bytes(), old.read_text()) == (content, "kept")
+
+
+def test_simulate(source):
+    expected = rpe.Model.load(MODEL).simulate(TABLE, noise=True, seed=3)
+    written = invoke("simulate", MODEL, source, "--noise", "--seed", 3, "--out", "-").stdout
+    assert_allclose(pd.read_csv(io.StringIO(written)), expected)
+    misfit = rpe.Model.load(MODEL).simulate(TABLE)["y"] - TABLE["y"]
+    rmse = json.loads(invoke("simulate", MODEL, source, "--json").stdout)["rmse"]
+    assert rmse == pytest.approx({"y": (misfit**2).mean() ** 0.5})
+
+
+def test_names_stay_text(source, tmp_path):
+    (model := tmp_path / "m.toml").write_text('[outputs."=[bold]A1"]\nequals = "t"')
+    assert "=[bold]A1" in invoke("simulate", model, source).stdout
+    assert invoke("simulate", model, source, "--out", "-").stdout.startswith("t,'=[bold]A1\n")
+
+
+def test_the_demo_finds_the_truth():
+    result = json.loads(invoke("demo", "--json").stdout)
+    for name, truth in result["truth"].items():
+        assert result["params"][name] == pytest.approx(truth, abs=4 * result["stderr"][name])
+        assert result["stderr"][name] < 0.02 * truth
+    assert "std. error" in invoke("demo").stdout

@@ -1,0 +1,52 @@
+"""The gradient ψ of a prediction, by parameters, gain and initial state alike."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import rpe
+from rpe.kernels.predictor import Replay, replay
+
+
+def model(key, first, second, **keys):
+    return rpe.Model(
+        inputs=["u"],
+        parameters={"a": 0.6, "b": 0.8, "c": 1.5},
+        states={
+            "x": {key: first, "initial": "c * u", "initial_sd": 0.5},
+            "z": {key: second, "initial": 0.2},
+        },
+        outputs={"y1": {"equals": "c * x + u"}, "y2": {"equals": "x * z + b"}},
+        **keys,
+    )
+
+
+@pytest.mark.parametrize(
+    "system",
+    [
+        model("rate", "b * u - a * x", "(x - z) / c", hold="linear"),
+        model("rate", "b * u[-1] - a * x^3", "sin(x) - c * z"),
+        model("next", "a * tanh(x) + b * u[-1]", "0.3 * z[-1] + x / c", dt=0.4),
+    ],
+)
+def test_gradients_equal_finite_differences(system):
+    rng = np.random.default_rng(0)
+    gaps = rng.choice([0, 0.4, 1.2], 25)
+    rows = np.c_[rng.standard_normal((25, 3)), gaps.cumsum()]
+    rows[:, :2][rng.random((25, 2)) < 0.2] = np.nan
+    estimator = rpe.RPE(system)
+    estimator.update(rows[0, :2], rows[0, 2], rows[0, 3])
+    starter = estimator._starter
+    theta = starter.prior.mean.copy()
+    theta[starter.gains] = rng.uniform(0, 0.1, len(theta[starter.gains]))
+
+    def run(theta):
+        outputs = {"errors": np.empty((25, 2)), "gradients": np.empty((25, 2, len(theta)))}
+        block = Replay(predictor=starter.predictor, rows=rows, **outputs)
+        assert starter._rewind(theta, rows[0, 2:3], rows[0, 3]) == replay.bind(block).run() == 0
+        return block
+
+    steps = 1e-4 * np.eye(len(theta))
+    changes = [(run(theta - step).errors - run(theta + step).errors) / 2e-4 for step in steps]
+    seen = ~np.isnan(rows[:, :2])
+    assert_allclose(run(theta).gradients[seen], np.stack(changes, -1)[seen], atol=2e-5, rtol=1e-5)

@@ -1,0 +1,32 @@
+"""Imports point one way."""
+
+import ast
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+SHARED = {"errors", "atomic"}
+MAY_IMPORT = {
+    "kernels": {"kernels"},
+    "model": {"kernels", "model", *SHARED},
+    "estimators": {"kernels", "model", "estimators", *SHARED},
+}
+
+
+def imports(folder):
+    """Those at the top of a module; the few calls upward are lazy."""
+    for path in (ROOT / folder).glob("*.py"):
+        for node in ast.parse(path.read_text(encoding="utf-8")).body:
+            if isinstance(node, ast.ImportFrom):
+                yield node.module
+            elif isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+
+
+def test_each_layer_imports_only_those_below():
+    for layer, allowed in MAY_IMPORT.items():
+        ours = {name for name in imports(f"rpe/{layer}") if name.startswith(("rpe", "streams"))}
+        assert ours and {name.partition(".")[2].split(".")[0] for name in ours} <= allowed
+
+
+def test_streams_knows_nothing_of_rpe():
+    assert "rpe" not in {name.split(".")[0] for name in imports("streams")}
