@@ -71,7 +71,9 @@ class _Plain:
         self.count, self.last = 0, None
 
     def widen(self, by_parameters):
-        return np.hstack([by_parameters, np.zeros((len(by_parameters), len(self.theta) - self.q))])
+        wide = np.zeros((len(by_parameters), len(self.theta)))
+        wide[:, : self.q] = by_parameters
+        return wide
 
     def update(self, y, u, t):
         if self.last is not None:
@@ -89,7 +91,8 @@ class _Plain:
     def gain_terms(self):
         """K, and the derivative of K·ε by θ."""
         n = len(self.x)
-        by_gain = np.hstack([np.zeros((n, self.q)), np.kron(np.eye(n), self.error)])
+        by_gain = np.zeros_like(self.W)
+        by_gain[:, self.q :] = (np.eye(n)[:, :, None] * self.error).reshape(n, -1)
         return self.theta[self.q :].reshape(n, -1), by_gain
 
     def jump_now(self):

@@ -81,7 +81,10 @@ def steady_gain(model: Linearisation, doublings: int) -> tuple[Matrix, Matrix]:
         doubled = a @ inverse @ a, g + a @ inverse @ g @ a.T, p + a.T @ p @ inverse @ a
         if not all(np.isfinite(part).all() for part in doubled):
             break
+        settled = (doubled[2] == p).all()
         a, g, p = doubled
+        if settled:
+            break
     innovations = model.H @ p @ model.H.T + model.R
     link = p @ model.H.T if model.continuous else model.F @ p @ model.H.T + model.S
     return np.asarray(np.linalg.solve(innovations, link.T).T, float), (

@@ -38,6 +38,11 @@ def set_diagonal(target: Matrix, value: float) -> None:
 def multiply(target: Matrix, left: Matrix, right: Matrix) -> None:
     """target = left·right, where `left` may have spare columns."""
     for i in range(target.shape[0]):
+        if len(right) == 2:  # the commonest size, where a loop costs more than its sums
+            first, second = left[i, 0], left[i, 1]
+            for j in range(target.shape[1]):
+                target[i, j] = first * right[0, j] + second * right[1, j]
+            continue
         for j in range(target.shape[1]):
             total = 0.0
             for k in range(right.shape[0]):

@@ -4,9 +4,11 @@ Left to itself, numba optimises and assembles every function together with all t
 each level of a call tree. Doing that once takes a fraction of the time that a new user waits.
 """
 
+import contextlib
 import functools
+import gc
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -94,7 +96,7 @@ def _translate(function: Function) -> _Translation:
 
 def link(routine: Function) -> Any:
     """An optimised module whose one public function is `int64 entry(block)`."""
-    with global_compiler_lock:
+    with global_compiler_lock, _collector_paused():
         while new_kernels:
             _declare(new_kernels.pop())
         wrapper = ir.Module()
@@ -126,6 +128,18 @@ def link(routine: Function) -> Any:
     passes = llvm.create_pass_builder(machine, tuning)
     passes.getModulePassManager().run(module, passes)
     return module
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Numba makes millions of small objects, which the collector would go over again and again."""
+    was_running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_running:
+            gc.enable()
 
 
 def _definitions(module: Any) -> list[Any]:
