@@ -7,17 +7,33 @@ from rpe.errors import DataError, DivergenceError, ModelError
 
 if TYPE_CHECKING:
     from rpe.checkpoint import load
+    from rpe.estimators.arx import ARX
+    from rpe.estimators.ekf import EKF
+    from rpe.estimators.fls import FLS
+    from rpe.estimators.innovations_filter import InnovationsFilter
     from rpe.estimators.lekf import LEKF
+    from rpe.estimators.polynomial import ARMAX, BJ, OE
+    from rpe.estimators.rls import RLS
     from rpe.estimators.rpe import RPE
     from rpe.estimators.trajectory import Forecast, Trajectory
+    from rpe.estimators.ukf import UKF
     from rpe.model.model import Model
 
 __all__ = [
+    "ARMAX",
+    "ARX",
+    "BJ",
+    "EKF",
+    "FLS",
     "LEKF",
+    "OE",
+    "RLS",
     "RPE",
+    "UKF",
     "DataError",
     "DivergenceError",
     "Forecast",
+    "InnovationsFilter",
     "Model",
     "ModelError",
     "Trajectory",
@@ -29,6 +45,15 @@ _HOMES = {
     "load": "checkpoint",
     "LEKF": "estimators.lekf",
     "RPE": "estimators.rpe",
+    "EKF": "estimators.ekf",
+    "UKF": "estimators.ukf",
+    "FLS": "estimators.fls",
+    "RLS": "estimators.rls",
+    "ARX": "estimators.arx",
+    "ARMAX": "estimators.polynomial",
+    "OE": "estimators.polynomial",
+    "BJ": "estimators.polynomial",
+    "InnovationsFilter": "estimators.innovations_filter",
     "Forecast": "estimators.trajectory",
     "Trajectory": "estimators.trajectory",
     "Model": "model.model",

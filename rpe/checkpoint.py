@@ -8,27 +8,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+import rpe
 from rpe.atomic import replacing
 from rpe.errors import DataError, Error, ModelError
 from rpe.estimators.base import Estimator
-from rpe.estimators.lekf import LEKF
-from rpe.estimators.rpe import RPE
 from rpe.model.model import Model
 from rpe.model.spec import plain
 
 FORMAT = "rpe checkpoint"
 VERSION = 1
-KINDS: dict[str, type[Estimator]] = {kind.__name__: kind for kind in (RPE, LEKF)}
+KINDS = ("RPE", "LEKF", "InnovationsFilter", "EKF", "UKF", "FLS", "RLS", "ARX", "ARMAX", "OE", "BJ")
 
 
 def save(estimator: Estimator, path: str | os.PathLike[str]) -> None:
     arrays, origin = estimator._snapshot()
     arguments = dict(estimator._arguments)
-    model = arguments.pop("model", None)
+    model = arguments.pop("model") if isinstance(arguments.get("model"), Model) else None
     header = {
         "format": FORMAT,
         "version": VERSION,
-        "kind": next(name for name, kind in KINDS.items() if isinstance(estimator, kind)),
+        "kind": next(c.__name__ for c in type(estimator).__mro__ if c.__name__ in KINDS),
         "model": None if model is None else model._record(),
         "arguments": plain(arguments),
         "origin": None if origin is None else origin.isoformat(),
@@ -57,7 +56,9 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
         origin = header["origin"] and pd.Timestamp(header["origin"])
         if header["zone"]:
             origin = origin.tz_convert(header["zone"])
-        return KINDS[header["kind"]]._restore(arguments, arrays, origin)
+        if header["kind"] not in KINDS:
+            raise ValueError("unknown kind of estimator")
+        return getattr(rpe, header["kind"])._restore(arguments, arrays, origin)
     except Error:
         raise
     except (KeyError, TypeError, ValueError) as error:

@@ -68,8 +68,9 @@ def second_order_record(seed, count=2000):
 REACTOR_TRUTH = {"k": 0.6, "decay": 0.3, "scale": 2.0}
 
 
-def reactor():
+def reactor(noisy=False):
     """A second-order reaction, with a sensor that saturates."""
+    process, first, second = ({"noise": sd} if noisy else {} for sd in (0.02, 0.05, 0.1))
     return rpe.Model(
         inputs=["feed"],
         parameters={
@@ -78,10 +79,13 @@ def reactor():
             "scale": 1.2,
         },
         states={
-            "a": {"rate": "feed - k * a**2", "initial": 1},
-            "b": {"rate": "k * a**2 - decay * b", "initial": 0.5},
+            "a": {"rate": "feed - k * a**2", "initial": 1} | process,
+            "b": {"rate": "k * a**2 - decay * b", "initial": 0.5} | process,
         },
-        outputs={"ya": {"equals": "a"}, "yb": {"equals": "scale * b / (1 + 0.1 * b)"}},
+        outputs={
+            "ya": {"equals": "a"} | first,
+            "yb": {"equals": "scale * b / (1 + 0.1 * b)"} | second,
+        },
     )
 
 

@@ -107,20 +107,24 @@ def _finite(value: Any) -> Any:
 
 def summary(estimator: "Estimator") -> dict[str, Any]:
     names = ("samples", "params", "stderr", "loglik", "skipped")
-    return {name: getattr(estimator, name) for name in names}
+    result = {name: getattr(estimator, name) for name in names}
+    return result | ({"state": _by_state(estimator, estimator.state)} if estimator._states else {})
+
+
+def _by_state(estimator: "Estimator", values: Any) -> dict[str, float]:
+    return dict(zip(estimator._states, values.tolist(), strict=True))
 
 
 def print_estimates(estimator: "Estimator", **more: dict[str, float]) -> None:
     """`more` gives further columns, by heading."""
-    columns = {"estimate": estimator.params, "std. error": estimator.stderr, **more}
-    digits = {heading: 2 if heading == "std. error" else 5 for heading in columns}
+    kind, values, errors = "parameter", estimator.params, estimator.stderr
+    if not values:
+        kind, values = "state", _by_state(estimator, estimator.state)
+        errors = _by_state(estimator, estimator.state_cov.diagonal() ** 0.5)
     rows = [
-        [name, *(f"{column[name]:.{digits[heading]}g}" for heading, column in columns.items())]
-        for name in estimator.params
+        [name, f"{value:.5g}", f"{errors[name]:.2g}", *(f"{c[name]:.5g}" for c in more.values())]
+        for name, value in values.items()
     ]
-    if rows:
-        print_table(["parameter", *columns], rows)
-    else:
-        print("The model has no parameters to estimate.")
+    print_table([kind, "estimate", "std. error", *more], rows)
     skipped = f" ({estimator.skipped:,} skipped)" if estimator.skipped else ""
     print(f"\n{estimator.samples:,} samples{skipped}, log-likelihood {estimator.loglik:.2f}")

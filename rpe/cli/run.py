@@ -1,7 +1,6 @@
 """`rpe run`."""
 
 import contextlib
-import enum
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,6 +8,7 @@ import typer
 
 import rpe
 from rpe.cli import console, files, options
+from rpe.cli.choice import Method, choose
 from rpe.errors import Error
 
 if TYPE_CHECKING:
@@ -17,19 +17,25 @@ if TYPE_CHECKING:
     from rpe.estimators.base import Estimator
 
 
-class Method(enum.StrEnum):
-    RPE = "rpe"
-    LEKF = "lekf"
-
-
 def run(
-    model: options.ModelFile,
+    model: Annotated[
+        str, typer.Argument(metavar="MODEL", help="A model file, or a black box such as arx:2,2,3.")
+    ],
     source: options.Source,
-    method: Annotated[Method, typer.Option(case_sensitive=False)] = Method.RPE,
+    method: Annotated[
+        Method | None, typer.Option(case_sensitive=False, help="For a model file; rpe by default.")
+    ] = None,
     forgetting: Annotated[
         float,
         typer.Option(help="Below 1, follow parameters that change: 0.99 recalls 100 samples."),
     ] = 1.0,
+    y: Annotated[
+        list[str] | None, typer.Option("--y", metavar="COLUMN", help="A black box's output(s).")
+    ] = None,
+    u: Annotated[
+        list[str] | None, typer.Option("--u", metavar="COLUMN", help="Its inputs; repeat, or a,b.")
+    ] = None,
+    constant: Annotated[bool, typer.Option("--constant", help="Give it an offset.")] = False,
     out: options.History = None,
     json: options.Json = False,
     encoding: options.Encoding = None,
@@ -41,7 +47,7 @@ def run(
     reading = {"encoding": encoding, "separator": separator, "decimal": decimal}
     with console.command(), contextlib.ExitStack() as stack:
         files.check_output(out, model, source, json=json)
-        estimator = getattr(rpe, method.name)(rpe.Model.load(model), forgetting=forgetting)
+        estimator = choose(model, method, forgetting, y or [], u or [], constant)
         write = stack.enter_context(files.csv_writer(out)) if out else None
         interrupted = False
         try:

@@ -12,11 +12,11 @@ import pandas as pd
 
 from rpe.errors import DataError, DivergenceError
 from rpe.estimators.intake import Intake
-from rpe.estimators.trajectory import HISTORIES, Forecast, History, Trajectory, histories
+from rpe.estimators.trajectory import Forecast, History, Trajectory, histories
 from rpe.kernels import status as codes
 from rpe.kernels.block import Block, Matrix, Vector, pack
 from rpe.kernels.compiler import Call
-from rpe.kernels.feed import Feed, Report, Sample, take, take_rows
+from rpe.kernels.feed import HISTORIES, Feed, Report, Sample, take, take_rows
 from rpe.model.clock import Clock
 from rpe.model.faults import data_fault
 from rpe.model.schema import Schema
@@ -41,7 +41,9 @@ class Estimator(ABC):
         parameters: Iterable[str],
         states: Iterable[str],
         arguments: dict[str, Any],
+        gain_rows: Iterable[str] = (),
     ) -> None:
+        self._gain_rows = list(gain_rows)
         self._schema, self._arguments = schema, arguments
         self._parameters, self._states = list(parameters), list(states)
         self.reset()
@@ -68,7 +70,12 @@ class Estimator(ABC):
         self._sample = Sample(outputs=m, input_count=k, inputs=np.nan)
         self._sample.prediction = self._sample.innovation = np.full(m, np.nan)
         self._sample.innovation_cov = np.full((m, m), np.nan)
-        self._report = Report(estimated=len(self._parameters), states=len(self._states), outputs=m)
+        self._report = Report(
+            estimated=len(self._parameters),
+            states=len(self._states),
+            gain_rows=len(self._gain_rows),
+            outputs=m,
+        )
         step, self._describe, blocks = self._build(self._sample, self._report)
         self._feed = feed = Feed(
             entry_width=m + k + 1,
@@ -109,12 +116,13 @@ class Estimator(ABC):
 
         `keep` names the histories to record. After an error, the samples before it stand.
         """
-        keep = histories(keep)
-        if is_table(y) and u is None:
-            rows = rows_from_table(self._schema, self._clock, self.samples, y, t)
-        else:
-            rows = rows_from_arrays(self._schema, self._clock, self.samples, y, u, t)
+        keep, rows = histories(keep), self._rows(y, u, t)
         return self._run(rows, keep).trajectory(self._labels(rows))
+
+    def _rows(self, y: Any, u: Any, t: Any) -> Rows:
+        if is_table(y) and u is None:
+            return rows_from_table(self._schema, self._clock, self.samples, y, t)
+        return rows_from_arrays(self._schema, self._clock, self.samples, y, u, t)
 
     def forecast(self, steps: Any) -> Forecast:
         """The outputs over a table of inputs and times, or over steps with the inputs held.
@@ -158,7 +166,9 @@ class Estimator(ABC):
         names = dict.fromkeys(("params", "stderr"), self._parameters)
         names |= dict.fromkeys(("state", "state_sd"), states)
         names |= dict.fromkeys(("prediction", "innovation", "spread"), outputs)
-        names["gain"] = [f"{state}.{output}" for state in states for output in outputs]
+        names["gain"] = [f"{state}.{output}" for state in self._gain_rows for output in outputs]
+        names["memory"] = [""] * len(feed.memory) * ("memory" in keep)
+        self._report.brief = True
         history = History(names, keep, len(rows.values))
         feed.history, feed.columns = history.values, history.starts
         feed.timed, feed.position, feed.owes_record = rows.labels is not None, 0, 0
@@ -223,7 +233,8 @@ class Estimator(ABC):
             self.samples,
         )
 
-    def _described(self) -> Report:
+    def _described(self, brief: bool = True) -> Report:
+        self._report.brief = brief
         self._describe.run()
         return self._report
 
@@ -241,7 +252,7 @@ class Estimator(ABC):
     @property
     def param_cov(self) -> Matrix:
         """Their covariance, in the order of `params`."""
-        return self._described().param_cov.copy()
+        return self._described(brief=False).param_cov.copy()
 
     @property
     def state(self) -> Vector:
@@ -254,7 +265,7 @@ class Estimator(ABC):
 
     @property
     def gain(self) -> Matrix:
-        """States by outputs."""
+        """States, then any past values of them that the equations use, by outputs."""
         return self._described().gain.copy()
 
     @property
@@ -296,7 +307,7 @@ class Estimator(ABC):
         arrays = {
             f"{name}.{field}": array.copy()
             for name, block in self._blocks.items()
-            for field, array in block.kept_arrays().items()
+            for field, array in block.saved_arrays().items()
         }
         arrays["feed.buffer"] = self._feed.buffer[: self._feed.buffered].copy()
         return arrays, self._clock.origin if self.samples else None
@@ -307,7 +318,7 @@ class Estimator(ABC):
     ) -> Self:
         estimator = cls(**arguments)
         for name, block in estimator._blocks.items():
-            for field, array in block.kept_arrays().items():
+            for field, array in block.saved_arrays().items():
                 array[...] = arrays[f"{name}.{field}"].reshape(array.shape)
         feed = estimator._feed
         if not (0 <= feed.buffered < feed.revise_at <= len(feed.buffer) or feed.revise_at == 0):

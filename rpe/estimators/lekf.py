@@ -3,7 +3,7 @@
 import numpy as np
 
 from rpe.errors import DivergenceError
-from rpe.estimators.innovations import InnovationsEstimator
+from rpe.estimators.learning import LearningEstimator
 from rpe.kernels.block import Block
 from rpe.kernels.compiler import Call
 from rpe.kernels.recursion import Recursion, describe_recursion, recursion_step
@@ -11,7 +11,7 @@ from rpe.kernels.status import NEGATIVE_VARIANCE, WHICH
 from rpe.kernels.textbook import TextbookLekf, describe_textbook_lekf, textbook_lekf_step
 
 
-class LEKF(InnovationsEstimator):
+class LEKF(LearningEstimator):
     """An extended Kalman filter over the state, the parameters and the gain. Options are `RPE`'s.
 
     It carries the joint covariance of all three, in factors that cannot turn negative, and

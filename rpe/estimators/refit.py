@@ -4,16 +4,19 @@ A recursion linearises each sample once, about the estimate of the moment, and i
 remembers early samples as if that poor estimate had been right. Going over them again mends that.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from rpe.kernels.block import Indices, Matrix, Tensor, Vector
+from rpe.kernels.factor import inflate
 from rpe.kernels.learner import Learner
 from rpe.kernels.noise import RESOLUTION
 
+STARTUP = 3000
+ALWAYS_REFIT = 54  # samples, however fast the drift
 MOST_STEPS = 12
 ENOUGH = 0.01  # a step that promises less log-likelihood than this is not worth its pass
 MOST_GROWTH = 2.0  # of a predictor's errors over the whole buffer
@@ -36,6 +39,13 @@ class _Point:
     cost: float
 
 
+def wants_refit(learner: Learner, rows: Matrix) -> bool:
+    """A refit holds θ still, which is fair only while its drift is within its uncertainty."""
+    variances = learner.factor.upper**2 @ learner.factor.diagonal
+    drifted = learner.drift * (rows[-1, -1] - rows[0, -1])
+    return len(rows) <= ALWAYS_REFIT or bool((drifted <= 3 * variances).all())
+
+
 class Refit:
     """Minimises ½·Σ λᵃᵍᵉ·(εᵀ·Λ⁻¹·ε + log det Λ) plus the prior's term, over θ and Λ."""
 
@@ -43,13 +53,14 @@ class Refit:
         self,
         learner: Learner,
         replay: Callable[[Vector], Pass | None],
-        readings: Matrix,
+        rows: Matrix,
         prior_mean: Vector,
         stated: Matrix,
         adapts: bool,
     ) -> None:
         self.learner, self.replay, self.stated, self.adapts = learner, replay, stated, adapts
-        self.seen = ~np.isnan(readings)
+        self.seen = ~np.isnan(rows[:, : len(stated)])
+        self.duration = rows[-1, -1] - rows[0, -1]
         ages = np.flip(np.flip(self.seen.any(axis=1)).cumsum()) - 1
         self.weights = learner.forgetting ** np.maximum(ages, 0)
         self.counts = self.weights @ self.seen
@@ -68,25 +79,29 @@ class Refit:
             if pattern.any()
         ]
 
-    def run(self) -> bool:
+    def run(self, other_starts: Iterable[Vector] = ()) -> bool:
         """Leave the learner and the predictor at the best θ. False if no θ would do."""
         present = np.where(self.free, self.learner.estimate, self.first_guess)
-        points = [point for point in map(self._try, (self.first_guess, present)) if point]
-        if not points or not self.groups:
+        usual = [point for point in map(self._try, (self.first_guess, present)) if point]
+        starts = sorted(usual, key=_rank)[:1] + [p for p in map(self._try, other_starts) if p]
+        if not starts or not self.groups:
             return False
-        best = min(points, key=lambda point: (point.replay.growth > MOST_GROWTH, point.cost))
-        root, target = self._normal_equations(best)
-        for _ in range(MOST_STEPS):
-            better = self._improve(best, root, target)
-            if better is None:
-                break
-            best = better
-            root, target = self._normal_equations(best)
+        best, root = min(map(self._descend, starts), key=lambda end: _rank(end[0]))
         if not np.isfinite(root).all():
             return False
         self.replay(best.estimate)
         self._hand_over(best, root)
         return True
+
+    def _descend(self, point: _Point) -> tuple[_Point, Matrix]:
+        root, target = self._normal_equations(point)
+        for _ in range(MOST_STEPS):
+            better = self._improve(point, root, target)
+            if better is None:
+                break
+            point = better
+            root, target = self._normal_equations(point)
+        return point, root
 
     def _try(self, estimate: Vector) -> _Point | None:
         replay = self.replay(estimate)
@@ -176,6 +191,14 @@ class Refit:
         learner.factor.upper, learner.factor.diagonal = upper, diagonal
         learner.estimate = learner.anchor = point.estimate
         learner.anchor_weight[self.free] = self.counts.max() / (inverse**2).sum(axis=1)
+        # A random walk ends a third of its variance away from its own mean.
+        for i in np.flatnonzero(learner.drift):
+            learner.factor.vector = np.eye(len(learner.drift))[i]
+            inflate(learner.factor, learner.drift[i] * self.duration / 3)
+
+
+def _rank(point: _Point) -> tuple[bool, float]:
+    return point.replay.growth > MOST_GROWTH, point.cost
 
 
 def _whitener(covariance: Matrix, channels: Indices) -> Matrix:

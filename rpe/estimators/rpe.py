@@ -1,13 +1,13 @@
 """The recursive prediction-error method (Stigter and Beck, 1995, after Ljung and Söderström)."""
 
-from rpe.estimators.innovations import InnovationsEstimator
+from rpe.estimators.learning import LearningEstimator
 from rpe.kernels.block import Block
 from rpe.kernels.compiler import Call
 from rpe.kernels.recursion import Recursion, describe_recursion, recursion_step
 from rpe.kernels.textbook import textbook_rpe_step
 
 
-class RPE(InnovationsEstimator):
+class RPE(LearningEstimator):
     """Learns a model's parameters, and the gain that best predicts with it, sample by sample.
 
     Each sample gives one Gauss-Newton step on the prediction error. It needs no noise levels: the

@@ -11,7 +11,6 @@ from rpe.estimators.seed import Seed, seed
 from rpe.estimators.steady import linearise, radius
 from rpe.kernels.block import Block, Matrix, Vector, kept
 from rpe.kernels.equations import NOISE
-from rpe.kernels.factor import inflate
 from rpe.kernels.predictor import Replay, adopt, replay
 from rpe.kernels.recursion import NOTHING, SCALED, SEEDED, STARTED, Recursion
 from rpe.kernels.status import OK
@@ -22,7 +21,6 @@ from rpe.model.start import begin, guess_unknown, unknown_directions
 # The sd of an unknown initial state, over the size that would explain the readings. A nonlinear
 # model cannot afford the long first steps of a truly flat prior.
 DIFFUSE = {True: 1e4, False: 10.0}
-ALWAYS_REFIT = 54  # samples, however fast the drift
 
 
 class Prior(Block):
@@ -132,15 +130,13 @@ class Starter:
         return found
 
     def _set_gain_prior(self, gain: Matrix, sd: Matrix) -> None:
-        """What the user gave overrides the seed. It leaves the rows of past states at zero."""
+        """What the user gave overrides the seed."""
         for key, seeded, target, power in (
             ("gain", gain, self.prior.mean, 1),
             ("gain_sd", sd, self.learner.prior_variance, 2),
         ):
             given = self.options[key]
-            if given is not None:
-                seeded = np.pad(given, ((0, self.n - len(given)), (0, 0)))
-            target[self.gains] = seeded.ravel() ** power
+            target[self.gains] = (seeded if given is None else given).ravel() ** power
 
     def _set_state_prior(self, readings: Matrix, found: Seed | None) -> None:
         directions, h = unknown_directions(self.plan), self.system.measurement
@@ -157,16 +153,9 @@ class Starter:
             spans = 1 / reach[list(self.plan.unknown)]
             usable = np.isfinite(spans)
             spans[~usable] = spans[usable].max(initial=0.0) or sizes.max() or 1.0
-            variances = (DIFFUSE[self.plan.linear] * spans) ** 2
+            variances = (DIFFUSE[self.plan.has("affine")] * spans) ** 2
         covariance = self.prior.state_cov + directions * variances @ directions.T
         self.learner.prior_variance[: self.n] = factorize(covariance)[1]
-
-    def wants_refit(self, rows: Matrix) -> bool:
-        """A refit holds θ still, which is fair only while its drift is within its uncertainty."""
-        factor = self.learner.factor
-        variances = factor.upper**2 @ factor.diagonal
-        drifted = self.learner.drift * (rows[-1, -1] - rows[0, -1])
-        return len(rows) <= ALWAYS_REFIT or bool((drifted <= 3 * variances).all())
 
     def refit(self, rows: Matrix) -> bool:
         """False if it failed, leaving the estimator for the caller to restore."""
@@ -190,10 +179,4 @@ class Starter:
             return Pass(block.errors, block.gradients, growth)
 
         prior, adapts = self.prior, self.options["adapt"]
-        if not Refit(learner, go_over, readings, prior.mean, prior.noise_cov, adapts).run():
-            return False
-        # A random walk ends a third of its variance away from its own mean.
-        for i in np.flatnonzero(learner.drift):
-            learner.factor.vector = np.arange(len(learner.drift)) == i
-            inflate(learner.factor, learner.drift[i] * gaps.sum() / 3)
-        return True
+        return Refit(learner, go_over, rows, prior.mean, prior.noise_cov, adapts).run()

@@ -1,9 +1,12 @@
 """A model linearised over one step, and its steady-state Kalman gain."""
 
+import contextlib
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 
+from rpe.errors import ModelError
 from rpe.kernels.block import Matrix, Vector
 from rpe.kernels.equations import NOISE
 from rpe.kernels.status import OK
@@ -90,3 +93,34 @@ def steady_gain(model: Linearisation, doublings: int) -> tuple[Matrix, Matrix]:
     return np.asarray(np.linalg.solve(innovations, link.T).T, float), (
         innovations + innovations.T
     ) / 2
+
+
+def optimal_gain(model: Linearisation) -> Matrix:
+    """The steady-state Kalman gain, which must give a stable filter."""
+    if not len(model.F):
+        return np.zeros(model.S.shape)
+    scale = max(model.R.diagonal().max(), (model.H @ model.Q @ model.H.T).diagonal().max())
+    scale = scale or model.Q.max()
+    with contextlib.suppress(ValueError), np.errstate(all="ignore"):  # LinAlgError is one
+        q, r, s = (part / scale for part in (model.Q, model.R, model.S))
+        p = solve_discrete_are(model.F.T, model.H.T, (q + q.T) / 2, (r + r.T) / 2, s=s)
+        link = p @ model.H.T if model.continuous else model.F @ p @ model.H.T + s
+        gain = np.asarray(np.linalg.solve(model.H @ p @ model.H.T + r, link.T).T, float)
+        if radius(model.closed_loop(gain)) < 1 - 1e-10:
+            return gain
+    raise ModelError(
+        "the model has no steady-state gain: every mode that does not decay must show in an "
+        "output and have some noise; add noise levels, give gain=, or use EKF"
+    )
+
+
+def innovations_with(model: Linearisation, gain: Matrix) -> Matrix | None:
+    """The innovations' steady covariance under this gain, or None if the model does not tell."""
+    closed, push = model.closed_loop(gain), model.F @ gain if model.continuous else gain
+    if radius(closed) >= 1 - 1e-10:
+        return None
+    shared = push @ model.S.T
+    noise = model.Q + push @ model.R @ push.T - shared - shared.T
+    error = solve_discrete_lyapunov(closed, noise, "bilinear") if len(closed) else noise
+    covariance = model.H @ error @ model.H.T + model.R
+    return (covariance + covariance.T) / 2 if (covariance.diagonal() > 0).all() else None

@@ -9,9 +9,7 @@ import pandas as pd
 
 from rpe.errors import ModelError, shorten, suggest
 from rpe.kernels.block import Indices, Matrix
-from rpe.kernels.feed import RECORDS
-
-HISTORIES = ("params", "stderr", "gain", "state", "state_sd", "prediction", "innovation")
+from rpe.kernels.feed import HISTORIES, RECORDS
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,11 +69,14 @@ class History:
         self.starts: Indices = np.where(widths, np.cumsum(widths) - widths, -1)
         self.values: Matrix = np.empty((count, sum(widths)))
 
+    def part(self, record: str) -> Matrix:
+        start = self.starts[RECORDS.index(record)]
+        return self.values[:, start : start + len(self.names[record])]
+
     def table(self, record: str, index: "pd.Index[Any]") -> pd.DataFrame:
         if record not in self.names:
             return pd.DataFrame()
-        start, names = self.starts[RECORDS.index(record)], self.names[record]
-        return pd.DataFrame(self.values[:, start : start + len(names)], index, names, copy=False)
+        return pd.DataFrame(self.part(record), index, self.names[record], copy=False)
 
     def trajectory(self, index: "pd.Index[Any]") -> Trajectory:
         return Trajectory(*(self.table(record, index) for record in HISTORIES))

@@ -28,6 +28,7 @@ class Field:
 
     shape: tuple[str, ...] = ()
     is_kept: bool = False
+    is_saved: bool = False
     is_linked: bool = False
     name: str = ""
     kind: Any = None
@@ -58,7 +59,12 @@ class Field:
 
 def kept(*shape: str) -> Any:
     """State: restored when a sample fails, and written to checkpoints under the field's name."""
-    return Field(shape, is_kept=True)
+    return Field(shape, is_kept=True, is_saved=True)
+
+
+def stored(*shape: str) -> Any:
+    """State too large to back up at each sample: a step writes it only once it cannot fail."""
+    return Field(shape, is_saved=True)
 
 
 def local(*shape: str) -> Any:
@@ -103,13 +109,18 @@ class Block:
             if name in given:
                 setattr(self, name, given[name])
 
-    def kept_arrays(self) -> dict[str, NDArray[Any]]:
-        return {name: self.members[name] for name, field in self.fields.items() if field.is_kept}
+    def saved_arrays(self) -> dict[str, NDArray[Any]]:
+        return {name: self.members[name] for name, field in self.fields.items() if field.is_saved}
 
 
 def pack(blocks: Iterable[Block]) -> Vector:
     """Move the blocks' kept fields into one array, so that one copy saves or restores them all."""
-    places = [(block, *item) for block in blocks for item in block.kept_arrays().items()]
+    places = [
+        (block, name, array)
+        for block in blocks
+        for name, array in block.saved_arrays().items()
+        if block.fields[name].is_kept
+    ]
     memory = np.zeros(sum(array.size for _, _, array in places))
     start = 0
     for block, name, array in places:

@@ -5,6 +5,8 @@ import math
 from rpe.kernels.block import Matrix, Vector
 from rpe.kernels.compiler import kernel
 
+CANCELLED = 1e-11
+
 
 @kernel
 def copy_vector(target: Vector, source: Vector) -> None:
@@ -121,6 +123,29 @@ def invert(target: Matrix, matrix: Matrix) -> None:
                 for j in range(n):
                     matrix[i, j] -= factor * matrix[k, j]
                     target[i, j] -= factor * target[k, j]
+
+
+@kernel
+def cholesky(matrix: Matrix) -> None:
+    """Replace a covariance, which may be singular, with its lower triangular root."""
+    for j in range(len(matrix)):
+        pivot = matrix[j, j]
+        for k in range(j):
+            pivot -= matrix[j, k] * matrix[j, k]
+        root = math.sqrt(pivot) if pivot > 1e-14 * matrix[j, j] else 0.0
+        matrix[j, j] = root
+        for i in range(j + 1, len(matrix)):
+            total = matrix[i, j]
+            for k in range(j):
+                total -= matrix[i, k] * matrix[j, k]
+            matrix[i, j], matrix[j, i] = total / root if root > 0.0 else 0.0, 0.0
+
+
+@kernel
+def difference(first: float, second: float) -> float:
+    """first - second, or exactly 0 if all that is left is round-off. Ranks are decided by it."""
+    result = first - second
+    return result if abs(result) > CANCELLED * abs(first) else 0.0
 
 
 @kernel

@@ -20,6 +20,12 @@ class Factor(Block):
 
 
 @kernel
+def copy_factor(target: Factor, source: Factor) -> None:
+    dense.copy(target.upper, source.upper)
+    dense.copy_vector(target.diagonal, source.diagonal)
+
+
+@kernel
 def observe(p: Factor, row: Vector, noise: float) -> float:
     """Condition P on one reading of row·x with the given noise variance.
 
@@ -106,7 +112,7 @@ def project(p: Factor, target: Matrix, rows: Matrix, rotated: Matrix) -> None:
 def decorrelate(covariance: Matrix, errors: Vector, rows: Matrix) -> None:
     """Turn correlated readings into independent ones, whose variances end on the diagonal.
 
-    The same elimination is applied to `rows`. Readings whose error is NaN are passed over.
+    The same elimination is applied to `rows`, if any. Readings whose error is NaN are passed over.
     """
     for j in range(len(errors)):
         if math.isnan(errors[j]) or covariance[j, j] <= 0.0:
@@ -119,10 +125,21 @@ def decorrelate(covariance: Matrix, errors: Vector, rows: Matrix) -> None:
                 for k in range(j + 1, len(errors)):
                     covariance[i, k] -= share * covariance[j, k]
                 covariance[i, i] = max(covariance[i, i], least)
-                for k in range(rows.shape[1]):
+                for k in range(rows.shape[1] if len(rows) else 0):
                     rows[i, k] -= share * rows[j, k]
 
 
 @kernel
 def log_density(error: float, variance: float) -> float:
     return -0.5 * (LOG_TWO_PI + math.log(variance) + error * error / variance)
+
+
+@kernel
+def gaussian_loglik(covariance: Matrix, errors: Vector) -> float:
+    """The log-density of the errors that are not NaN. Destroys both."""
+    decorrelate(covariance, errors, covariance[:0])
+    total = 0.0
+    for j in range(len(errors)):
+        if not math.isnan(errors[j]) and covariance[j, j] > 0.0:
+            total += log_density(errors[j], covariance[j, j])
+    return total

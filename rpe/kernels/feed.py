@@ -17,13 +17,15 @@ from rpe.kernels.status import (
     OVERFLOW,
     REVISE,
     TIME_BACKWARDS,
+    UNUSED,
     WHICH,
 )
 
 LARGEST = 1e150  # past this a square overflows
 
 # What a history can hold, in the order of `Feed.columns`.
-RECORDS = ("params", "stderr", "gain", "state", "state_sd", "prediction", "innovation", "spread")
+HISTORIES = ("params", "stderr", "gain", "state", "state_sd", "prediction", "innovation")
+RECORDS = (*HISTORIES, "spread", "memory")
 
 
 class Sample(Block):
@@ -46,7 +48,8 @@ class Report(Block):
     param_cov: Matrix = local("estimated", "estimated")
     state: Vector = local("states")
     state_cov: Matrix = local("states", "states")
-    gain: Matrix = local("states", "outputs")
+    gain: Matrix = local("gain_rows", "outputs")
+    brief: int = local()  # only the diagonal of `param_cov` is wanted
 
 
 class Feed(Block):
@@ -64,7 +67,8 @@ class Feed(Block):
     samples: int = kept()
     skipped: int = kept()
     first_time: float = kept()
-    last_used: float = kept()  # the time of the last sample that was not skipped
+    last_used: float = kept()  # the time of the last sample that reached the step
+    begun: int = kept()  # there has been one
     gaps: int = kept()  # that were longer than zero
 
     buffer: Matrix = linked("startup", "entry_width")
@@ -136,10 +140,12 @@ def _take(feed: Feed) -> int:
         dense.set_diagonal(sample.innovation_cov, math.nan)
         return OK
 
-    sample.gap = time - feed.last_used if feed.samples - feed.skipped > 1 else 0.0
-    feed.last_used = time
+    sample.gap = time - feed.last_used if feed.begun else 0.0
+    feed.last_used, feed.begun = time, 1
     status = call(feed.step)
-    if status != OK:
+    if status == UNUSED:
+        feed.skipped += 1
+    elif status != OK:
         dense.copy_vector(feed.memory, feed.backup)
         return status
     if not feed.revise_at:
@@ -148,6 +154,14 @@ def _take(feed: Feed) -> int:
         feed.buffer[feed.buffered, i] = sample.inputs[i - m] if m <= i < last else entry[i]
     feed.buffered += 1
     return REVISE if feed.buffered == feed.revise_at else OK
+
+
+@kernel
+def has_reading(readings: Vector) -> bool:
+    for reading in readings:  # noqa: SIM110 - numba has no generator expressions
+        if not math.isnan(reading):
+            return True
+    return False
 
 
 @kernel
@@ -171,6 +185,7 @@ def _record(feed: Feed, row: Vector) -> None:
     _put(row, at[5], sample.prediction)
     _put(row, at[6], sample.innovation)
     _put_deviations(row, at[7], sample.innovation_cov)
+    _put(row, at[8], feed.memory)
 
 
 @kernel

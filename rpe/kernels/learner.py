@@ -13,11 +13,12 @@ from rpe.kernels.factor import (
     Factor,
     covariance_entry,
     decorrelate,
+    gaussian_loglik,
     inflate,
-    log_density,
     observe,
 )
-from rpe.kernels.noise import Noise
+from rpe.kernels.feed import Report, Sample
+from rpe.kernels.noise import Noise, adapt, rise
 
 DRIFT_REACH = 1000  # samples' worth of drift by which a variance may exceed the prior's
 
@@ -27,10 +28,13 @@ class Learner(Block):
     noise: Noise = linked()
     first: int = local()  # the unknowns before this one are states, and are never forgotten
     forgetting: float = local()
+    drifts: int = local()
     drift: Vector = local("size")  # variance per unit of time
     lower: Vector = local("size")
     upper: Vector = local("size")
 
+    adapts: int = kept()  # Λ is being estimated
+    usual_gap: float = kept()
     estimate: Vector = kept("size")
     prior_variance: Vector = kept("size")
     anchor: Vector = kept("size")  # the mean of past estimates, weighted by their precision
@@ -45,20 +49,15 @@ class Learner(Block):
     errors: Vector = local("outputs")
     rows: Matrix = local("outputs", "size")
     covariance: Matrix = local("outputs", "outputs")
-    no_rows: Matrix = local("outputs", "nothing")
 
 
 @kernel
 def likelihood(learner: Learner, errors: Vector, covariance: Matrix) -> float:
-    """The log-density of the errors that are not NaN."""
-    dense.copy_vector(learner.errors, errors)
-    dense.copy(learner.covariance, covariance)
-    decorrelate(learner.covariance, learner.errors, learner.no_rows)
-    total = 0.0
+    """The log-density of the errors in the channels whose noise has a scale."""
     for j in range(len(errors)):
-        if not math.isnan(errors[j]) and learner.noise.covariance[j, j] > 0.0:
-            total += log_density(learner.errors[j], learner.covariance[j, j])
-    return total
+        learner.errors[j] = errors[j] if learner.noise.covariance[j, j] > 0.0 else math.nan
+    dense.copy(learner.covariance, covariance)
+    return gaussian_loglik(learner.covariance, learner.errors)
 
 
 @kernel
@@ -104,13 +103,36 @@ def _move_anchor(learner: Learner, i: int, variance: float) -> None:
 
 
 @kernel
+def find_step(
+    learner: Learner,
+    sample: Sample,
+    errors: Vector,
+    gradient: Matrix,
+    spread: Matrix,
+    settled: bool,
+) -> None:
+    """Adapt Λ, forget, and learn from one sample. `spread` is ψ·P·ψᵀ."""
+    retained = learner.forgetting
+    if learner.adapts:
+        slowest = max((1 - retained) / 2, 1e-3 * learner.drifts)
+        adapt(learner.noise, sample.readings, errors, spread, slowest, settled)
+        retained /= rise(learner.noise)
+    dense.fill_vector(learner.step, 0.0)
+    if retained < 1.0:
+        _forget(learner, retained)
+    learn(learner, errors, gradient)
+    if learner.drifts:
+        _tether(learner, sample.gap)
+
+
+@kernel
 def forget_plainly(learner: Learner, retained: float) -> None:
     for i in range(learner.first, len(learner.step)):
         learner.factor.diagonal[i] /= retained
 
 
 @kernel
-def forget(learner: Learner, retained: float) -> None:
+def _forget(learner: Learner, retained: float) -> None:
     """P⁻¹ ← λ·P⁻¹ + (1 - λ)·P₀⁻¹, so that P never winds up past the prior's P₀.
 
     The added information is centred on the anchor: a combination that the data have stopped
@@ -134,13 +156,14 @@ def wander(learner: Learner, gap: float) -> None:
 
 
 @kernel
-def tether(learner: Learner, usual_gap: float) -> None:
+def _tether(learner: Learner, gap: float) -> None:
     """Stop the variance of a drifting parameter that the data do not see from growing for ever."""
+    learner.usual_gap += (gap - learner.usual_gap) / learner.weight
     for i in range(len(learner.step)):
         if learner.drift[i] > 0.0:
             variance = covariance_entry(learner.factor, i, i)
             _move_anchor(learner, i, variance)
-            limit = learner.prior_variance[i] + DRIFT_REACH * learner.drift[i] * usual_gap
+            limit = learner.prior_variance[i] + DRIFT_REACH * learner.drift[i] * learner.usual_gap
             if variance > limit > 0.0:
                 _pull_to_anchor(learner, i, variance * limit / (variance - limit))
 
@@ -192,3 +215,12 @@ def error_covariance(learner: Learner, target: Matrix, rows: Matrix, work: Matri
                     total /= math.sqrt(max(learner.prior_variance[j], covariance_entry(p, j, j)))
                 work[i, j] = total
         dense.add_product(target, work, work, 1 - ratio)
+
+
+@kernel
+def describe_parameters(learner: Learner, report: Report, selection: Matrix, work: Matrix) -> None:
+    dense.set_diagonal(selection, 0.0)
+    for i in range(len(report.params)):
+        report.params[i] = learner.estimate[learner.first + i]
+        selection[i, learner.first + i] = 1.0
+    error_covariance(learner, report.param_cov, selection, work)

@@ -12,6 +12,7 @@ from rpe.kernels import dense
 from rpe.kernels.block import Block, Matrix, Tensor, Vector, kept, linked, local
 from rpe.kernels.compiler import Routine, kernel
 from rpe.kernels.equations import VALUE
+from rpe.kernels.feed import has_reading
 from rpe.kernels.noise import Noise
 from rpe.kernels.status import GAP_TOO_LONG, OK
 from rpe.kernels.system import MOST_STEPS, System, evaluate_at, measure, stay, step, steps_until
@@ -108,21 +109,14 @@ def correct(predictor: Predictor) -> None:
                 predictor.push[i] += gain * error
                 for k in range(predictor.gradient.shape[1]):
                     predictor.push_gradient[i, k] -= gain * predictor.gradient[j, k]
-                predictor.push_gradient[i, variables + i * m + j] += error
+                if predictor.gradient.shape[1]:  # a frozen filter has no unknowns
+                    predictor.push_gradient[i, variables + i * m + j] += error
     predictor.pending, predictor.unread = 1, 0
     if predictor.system.continuous:
         _take_push(predictor)
     if predictor.blind:
         dense.set_diagonal(predictor.unseen, 0.0)
         predictor.blind = 0
-
-
-@kernel
-def has_reading(readings: Vector) -> bool:
-    for reading in readings:  # noqa: SIM110 - numba has no generator expressions
-        if not math.isnan(reading):
-            return True
-    return False
 
 
 @kernel

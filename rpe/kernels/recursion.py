@@ -13,19 +13,17 @@ from rpe.kernels.compiler import Routine, kernel
 from rpe.kernels.equations import JACOBIAN
 from rpe.kernels.exponential import Exponential, exponentiate
 from rpe.kernels.factor import inflate, project, triangulate
-from rpe.kernels.feed import Report, Sample
+from rpe.kernels.feed import Report, Sample, has_reading
 from rpe.kernels.learner import (
     Learner,
+    describe_parameters,
     error_covariance,
-    forget,
-    learn,
+    find_step,
     likelihood,
     respect_bounds,
-    tether,
     wander,
 )
-from rpe.kernels.noise import adapt, rise
-from rpe.kernels.predictor import Predictor, adopt, advance, compare, correct, has_reading
+from rpe.kernels.predictor import Predictor, adopt, advance, compare, correct
 from rpe.kernels.status import OK, OVERFLOW, PREPARE
 from rpe.kernels.system import evaluate_at
 
@@ -39,9 +37,7 @@ class Recursion(Block):
     predictor: Predictor = linked()
     learner: Learner = linked()
     exponential: Exponential = linked()
-    adapts: int = local()
     joint: int = local()
-    drifts: int = local()
 
     stage: int = kept()
     readings: int = kept()  # samples that had one
@@ -71,7 +67,7 @@ def recursion_step(r: Recursion) -> int:
         return status
     if r.joint and r.stage >= SCALED and not predictor.pending:
         _fold(r)
-    if r.drifts:
+    if learner.drifts:
         wander(learner, sample.gap)
     status = predict(r)
     if status != OK or not has_reading(sample.readings):
@@ -79,18 +75,8 @@ def recursion_step(r: Recursion) -> int:
 
     if r.diffuse <= 0:
         sample.loglik += likelihood(learner, predictor.errors, sample.innovation_cov)
-    retained = learner.forgetting
-    if r.adapts:
-        slowest = max((1 - retained) / 2, 1e-3 * r.drifts)
-        settled = r.readings > 0 and r.diffuse <= 0
-        adapt(learner.noise, sample.readings, predictor.errors, r.spread, slowest, settled)
-        retained /= rise(learner.noise)
-    dense.fill_vector(learner.step, 0.0)
-    if retained < 1.0:
-        forget(learner, retained)
-    learn(learner, predictor.errors, predictor.gradient)
-    if r.drifts:
-        tether(learner, predictor.usual_gap)
+    settled = r.readings > 0 and r.diffuse <= 0
+    find_step(learner, sample, predictor.errors, predictor.gradient, r.spread, settled)
     if dense.first_bad(learner.step) >= 0 or not math.isfinite(sample.loglik):
         return OVERFLOW
     respect_bounds(learner)
@@ -243,15 +229,11 @@ def describe_recursion(r: Recursion) -> int:
 def describe(r: Recursion) -> None:
     report, predictor, learner = r.report, r.predictor, r.learner
     n, m = predictor.gain.shape
-    dense.set_diagonal(r.selection, 0.0)
-    for i in range(len(report.params)):
-        report.params[i] = learner.estimate[n + i]
-        r.selection[i, n + i] = 1.0
-    error_covariance(learner, report.param_cov, r.selection, r.selection_work)
+    describe_parameters(learner, report, r.selection, r.selection_work)
     shown = len(report.state)  # past values of states are not
     dense.copy_vector(report.state, predictor.system.state)
     dense.copy(r.state_rows, predictor.sensitivity)
     error_covariance(learner, report.state_cov, r.state_rows[:shown], predictor.work[:shown])
-    for i in range(shown):
+    for i in range(n):
         for j in range(m):
             report.gain[i, j] = learner.estimate[n + len(report.params) + i * m + j]

@@ -1,7 +1,5 @@
 """Runs a model forward over given inputs, with or without noise."""
 
-import math
-
 from rpe.kernels import dense
 from rpe.kernels.block import Block, Matrix, Vector, linked, local
 from rpe.kernels.compiler import Routine, kernel
@@ -88,16 +86,9 @@ def _step(run: Simulation, time: float, inputs: Vector) -> int:
 
 @kernel
 def _disturb(run: Simulation, covariance: Matrix) -> None:
-    """Add a draw from N(0, covariance) to the state, by Cholesky's method; it may be singular."""
-    n = len(covariance)
-    for j in range(n):
+    """Add a draw from N(0, covariance) to the state."""
+    dense.cholesky(covariance)
+    for j in range(len(covariance)):
         draw = _draw(run)
-        if covariance[j, j] > 0.0:
-            for i in range(j, n):
-                run.system.state[i] += covariance[i, j] / math.sqrt(covariance[j, j]) * draw
-            for i in range(j + 1, n):
-                before = covariance[i, i]
-                for k in range(j + 1, i + 1):
-                    covariance[i, k] -= covariance[i, j] * covariance[k, j] / covariance[j, j]
-                if covariance[i, i] < 1e-13 * before:
-                    covariance[i, i] = 0.0
+        for i in range(j, len(covariance)):
+            run.system.state[i] += covariance[i, j] * draw

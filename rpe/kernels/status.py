@@ -6,6 +6,8 @@ OK = 0
 PREPARE = 1  # before the sample is used
 REVISE = 2  # after it
 
+UNUSED = 3  # from a step: the sample stands, but counts as skipped
+
 INFINITE_OUTPUT = 10
 INFINITE_INPUT = 11
 BAD_TIME = 12
@@ -19,5 +21,6 @@ STALLED = 23
 STATE_OVERFLOW = 24
 OVERFLOW = 25
 NEGATIVE_VARIANCE = 26
+CONTRADICTION = 27
 
 WHICH = 256

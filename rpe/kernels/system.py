@@ -25,7 +25,7 @@ class System(Block):
     inputs: Vector = kept("lagged_inputs")  # u, u[-1], u[-2], ...
     time: float = kept()
     running: int = kept()  # the first sample has arrived
-    noise: Vector = local("noises")  # zero, except in simulation
+    noise: Vector = local("noises")  # zero, except in simulation and at sigma points
 
     # One step: what it is given, and what it leaves besides the new state.
     span: float = local()
@@ -84,6 +84,14 @@ def stay(system: System, time: float, inputs: Vector) -> None:
 @kernel
 def step(system: System, time: float, inputs: Vector, remaining: int) -> int:
     """Take the first of `remaining` equal steps toward the sample (time, inputs)."""
+    aim(system, time, inputs, remaining)
+    status = propagate(system)
+    arrive(system, time, remaining)
+    return status
+
+
+@kernel
+def aim(system: System, time: float, inputs: Vector, remaining: int) -> None:
     system.span = (time - system.time) / remaining
     for i in range(len(system.inputs)):
         if i >= len(inputs):
@@ -93,13 +101,20 @@ def step(system: System, time: float, inputs: Vector, remaining: int) -> int:
         else:
             change = (inputs[i] - system.inputs[i]) / remaining
             system.next_inputs[i] = system.inputs[i] + system.interpolate * change
+
+
+@kernel
+def propagate(system: System) -> int:
+    """Move the state over the step that `aim` laid out, but not the clock."""
     status = call(system.flow) if system.continuous else _iterate(system)
-    if status != OK:
-        return status
+    bad = dense.first_bad(system.state)
+    return status if status != OK or bad < 0 else STATE_OVERFLOW + WHICH * bad
+
+
+@kernel
+def arrive(system: System, time: float, remaining: int) -> None:
     dense.copy_vector(system.inputs, system.next_inputs)
     system.time = time if remaining == 1 else system.time + system.span
-    bad = dense.first_bad(system.state)
-    return OK if bad < 0 else STATE_OVERFLOW + WHICH * bad
 
 
 @kernel

@@ -6,9 +6,10 @@ from rpe.kernels import dense
 from rpe.kernels.block import Block, Matrix, Vector, kept, linked, local
 from rpe.kernels.compiler import Routine, kernel
 from rpe.kernels.factor import decorrelate
+from rpe.kernels.feed import has_reading
 from rpe.kernels.learner import forget_plainly, learn, likelihood, wander
 from rpe.kernels.noise import adapt_plainly
-from rpe.kernels.predictor import adopt, advance, correct, has_reading
+from rpe.kernels.predictor import adopt, advance, correct
 from rpe.kernels.recursion import Recursion, count_reading, describe, needs_preparing, predict
 from rpe.kernels.status import NEGATIVE_VARIANCE, OK, OVERFLOW, PREPARE, WHICH
 
@@ -39,7 +40,7 @@ def textbook_rpe_step(r: Recursion) -> int:
 @kernel
 def _score(r: Recursion) -> None:
     r.sample.loglik += likelihood(r.learner, r.predictor.errors, r.sample.innovation_cov)
-    if r.adapts:
+    if r.learner.adapts:
         adapt_plainly(r.learner.noise, r.predictor.errors, r.learner.forgetting)
     count_reading(r)
 

@@ -113,7 +113,7 @@ class Derived:
 
 
 def derive(structure: Structure) -> tuple[dict[str, Derived], dict[str, bool]]:
-    """The functions by name, and whether the model is `linear` and its flow can be `exact`."""
+    """The functions by name, and the traits that `Plan.has` explains."""
     states = [symbol("x", i) for i in range(len(structure.dynamics))]
     variables = states + [symbol("p", i) for i in range(structure.estimated)]
 
@@ -143,9 +143,11 @@ def derive(structure: Structure) -> tuple[dict[str, Derived], dict[str, bool]]:
                 for row in dynamics.jacobian
             ]
             functions["homogeneous"] = function(rows, 0)
-        varying = {symbol("t"), *inputs}
-        linear = all(_is_linear(r, {*states}, varying) for r in dynamics.value + measurement.value)
-    return functions, {"linear": linear, "exact": exact}
+        affine, linear = (
+            all(_is_linear(row, {*states}, varying) for row in dynamics.value + measurement.value)
+            for varying in (set(), {symbol("t"), *inputs})
+        )
+    return functions, {"affine": affine, "linear": linear, "exact": exact}
 
 
 def _gradient(expression: Expr, variables: list[Expr]) -> list[Expr]:

@@ -69,12 +69,7 @@ class FunctionPlan(SymbolicPlan):
         super().__init__(spec, resolved)
         self.order = [list(resolved.slots).index(name) for name in spec.parameters]
 
-    @property
-    def linear(self) -> bool:
-        return False
-
-    @property
-    def exact(self) -> bool:
+    def has(self, trait: str) -> bool:
         return False
 
     def call(self, name: str, x: Vector, u: Vector, p: Vector, t: float) -> Vector:

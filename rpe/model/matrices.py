@@ -36,20 +36,20 @@ def matrix(name: str, given: Any, rows: int | None, columns: int | None) -> Matr
     return array
 
 
-def covariance(name: str, given: Any, size: int) -> Matrix:
+def covariance(name: str, given: Any, size: int, kind: str = "covariance") -> Matrix:
     """Check a covariance. A number stands for that variance in every channel."""
     if np.ndim(finite_array(name, given)) == 0:
         given = float(given) * np.eye(size)
     array = matrix(name, given, size, size)
     if (array.diagonal() < 0).any():
-        raise ModelError(f"{name} is a covariance, but has a negative variance (and eigenvalue)")
+        raise ModelError(f"{name} is a {kind}, but has a negative variance (and eigenvalue)")
     scale = np.sqrt(array.diagonal())
     bound = np.outer(scale, scale)
     if (abs(array - array.T) > 1e-9 * bound).any():
-        raise ModelError(f"{name} is a covariance, but is not symmetric")
+        raise ModelError(f"{name} is a {kind}, but is not symmetric")
     correlation = array / np.where(bound > 0, bound, 1)
     if array[bound == 0].any() or np.linalg.eigvalsh(correlation).min(initial=0) < -1e-9:
-        raise ModelError(f"{name} is a covariance, but has a negative eigenvalue")
+        raise ModelError(f"{name} is a {kind}, but has a negative eigenvalue")
     return (array + array.T) / 2
 
 
@@ -121,9 +121,8 @@ class MatrixPlan(Plan):
             initial_noises=p.shape[1],
         )
 
-    @property
-    def linear(self) -> bool:
-        return True
+    def has(self, trait: str) -> bool:
+        return trait != "exact"
 
     def attach(self, name: str, equations: Equations) -> None:
         g = equations

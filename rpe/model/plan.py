@@ -29,22 +29,26 @@ class Plan(ABC):
     values: tuple[float, ...]
     noises: int
     initial_noises: int
+    shared_noises: int = 0  # the first ones, which are in both the dynamics and the outputs
     lags: int = 0
     continuous: bool = False
     interpolate: bool = False
 
-    @property
     @abstractmethod
-    def linear(self) -> bool:
-        """In the states, with coefficients that stay the same."""
-
-    @property
-    def exact(self) -> bool:
-        return False
+    def has(self, trait: str) -> bool:
+        """Whether it is "affine" in the states, "linear" (so, with coefficients that never vary),
+        or a differential equation whose flow is "exact"."""
 
     @abstractmethod
     def attach(self, name: str, equations: Equations) -> None:
         """Make `equations` compute the function of this name."""
+
+    @property
+    def all_states(self) -> list[str]:
+        """The declared states, and then their past values."""
+        lags = [self.origins[:i].count(origin) for i, origin in enumerate(self.origins)]
+        pairs = zip(self.origins, lags, strict=True)
+        return [self.states[origin] + (f"[-{lag}]" if lag else "") for origin, lag in pairs]
 
     def equation(self, function: str, row: int) -> str:
         """An equation's name, for messages."""
@@ -80,7 +84,7 @@ class Plan(ABC):
             dynamics=self._equations("dynamics", n, self.noises),
             measurement=self._equations("measurement", sizes["outputs"], self.noises),
             continuous=self.continuous,
-            linear=self.linear,
+            linear=self.has("linear"),
             interpolate=self.interpolate,
             dt=(self.schema.dt or 0.0) if n else 0.0,
             order=order,
@@ -88,7 +92,7 @@ class Plan(ABC):
         )
         if self.continuous:
             shared = {**sizes, "system": system, "exponential": Exponential(**sizes)}
-            if self.exact:
+            if self.has("exact"):
                 homogeneous = self._equations("homogeneous", n, 0)
                 flow = ExactFlow(**shared, homogeneous=homogeneous, response=1 + q, basis=n + 2)
                 system.flow = exact_flow.bind(flow)
@@ -118,18 +122,14 @@ class SymbolicPlan(Plan):
             values=tuple(resolved.slots.values()),
             noises=structure.noises,
             initial_noises=structure.initial_noises,
+            shared_noises=resolved.shared_noises,
             lags=resolved.lags,
             continuous=spec.continuous,
             interpolate=spec.interpolate,
         )
 
-    @property
-    def linear(self) -> bool:
-        return bool(library_for(self.structure).traits["linear"])
-
-    @property
-    def exact(self) -> bool:
-        return bool(library_for(self.structure).traits["exact"])
+    def has(self, trait: str) -> bool:
+        return bool(library_for(self.structure).traits[trait])
 
     def attach(self, name: str, equations: Equations) -> None:
         equations.address = library_for(self.structure).address(name)

@@ -28,7 +28,7 @@ class Simulator:
         order = VALUE if not noise else NOISE if plan.continuous else DRAWN
         self.system = plan.build(order)
         lengths = {key: plan.sizes[key] for key in ("noises", "lagged_inputs")}
-        pieces = 1 if plan.exact or not plan.continuous else PIECES
+        pieces = 1 if plan.has("exact") or not plan.continuous else PIECES
         self.block = Simulation(**lengths, system=self.system, noisy=noise, pieces=pieces)
         self.samples, self.started = 0, False
         self.last = np.full(len(plan.schema.inputs) + 1, np.nan)  # inputs and time

@@ -42,7 +42,7 @@ def guess_unknown(plan: Plan, system: System, readings: Vector) -> Vector:
         evaluate_here(system, h, JACOBIAN)
         return (readings - h.value)[seen], h.jacobian[seen, : len(known)] @ directions
 
-    guess = np.full(len(plan.unknown), 0.0 if plan.linear else 1.0)
+    guess = np.full(len(plan.unknown), 0.0 if plan.has("affine") else 1.0)
     errors, slopes = misfit(guess)
     visible = abs(slopes).sum(axis=0) > 0
     for _ in range(50):
@@ -56,7 +56,7 @@ def guess_unknown(plan: Plan, system: System, readings: Vector) -> Vector:
                 break
         else:
             break
-    if visible.any() and not plan.linear:
+    if visible.any() and not plan.has("affine"):
         guess[~visible] = guess[visible].mean()
     system.state = known
     return directions @ guess

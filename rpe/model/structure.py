@@ -33,6 +33,7 @@ class Resolved:
     slots: dict[str, float]  # the estimated parameters first
     origins: tuple[int, ...]  # for each state, past values included, the declared one
     lags: int  # of the inputs
+    shared_noises: int
 
 
 def _leaves(tree: Tree) -> Iterator[Tree]:
@@ -96,7 +97,9 @@ def resolve(spec: Spec, source: str = "", in_use: frozenset[str] = frozenset()) 
     dynamics += [("x", name, lag - 1) for name, lag in states if lag]
 
     lags = max(_names("u", everything).values(), default=0)
-    noises, initial_noises = _names("w", dynamics + measurement), _names("w", initial)
+    measured = _names("w", measurement)
+    shared = {name: 0 for name in _names("w", dynamics) if name in measured}
+    noises, initial_noises = shared | _names("w", dynamics + measurement), _names("w", initial)
     numbering: dict[Tree, Tree] = {("t", "t", 0): ("t",)}
     for kind, variables in (
         ("x", states),
@@ -120,7 +123,7 @@ def resolve(spec: Spec, source: str = "", in_use: frozenset[str] = frozenset()) 
         continuous=spec.continuous,
         interpolate=spec.interpolate,
     )
-    return Resolved(structure, slots, origins, lags)
+    return Resolved(structure, slots, origins, lags, len(shared))
 
 
 def _replace(tree: Tree, leaves: dict[Tree, Tree]) -> Tree:

@@ -42,7 +42,8 @@ def test_run_gives_what_the_library_does(method, source, tmp_path):
     estimator = getattr(rpe, method.upper())(rpe.Model.load(MODEL), forgetting=0.99)
     expected = estimator.run(TABLE).to_frame()
     names = ("samples", "params", "stderr", "loglik", "skipped")
-    assert json.loads(result.stdout) == {name: getattr(estimator, name) for name in names}
+    summary = {name: getattr(estimator, name) for name in names}
+    assert json.loads(result.stdout) == summary | {"state": {"x": estimator.state[0]}}
     pd.testing.assert_frame_equal(pd.read_csv(out, index_col="t"), expected)
 
 
@@ -109,3 +110,37 @@ def test_the_demo_finds_the_truth():
         assert result["params"][name] == pytest.approx(truth, abs=4 * result["stderr"][name])
         assert result["stderr"][name] < 0.02 * truth
     assert "std. error" in invoke("demo").stdout
+
+
+@pytest.mark.parametrize(
+    "arguments, estimator",
+    [
+        ([MODEL, "--method", "ekf"], lambda: rpe.EKF(rpe.Model.load(MODEL), joint=True)),
+        ([MODEL, "--method", "UKF"], lambda: rpe.UKF(rpe.Model.load(MODEL), joint=True)),
+        (["arx:2,2,3", "--y", "y", "--u", "u"], lambda: rpe.ARX(2, 2, 3)),
+        (["arx:1", "--y", "y,u"], lambda: rpe.ARX(1, outputs=["y", "u"])),
+        (["OE:1,1,1", "--constant"], lambda: rpe.OE(1, 1, 1, constant=True)),
+        (["bj:1,0,1,1,1", "--forgetting", 0.99], lambda: rpe.BJ(1, 0, 1, 1, 1, forgetting=0.99)),
+    ],
+)
+def test_other_methods_and_black_boxes(arguments, estimator, source):
+    result = invoke("run", arguments[0], source, *arguments[1:], "--json")
+    expected = estimator().run(TABLE).params.iloc[-1].to_dict()
+    assert json.loads(result.stdout)["params"] == expected
+
+
+@pytest.mark.parametrize(
+    "arguments, words",
+    [
+        (["arx:2,2"], "arx:na,nb,nk"),
+        (["arx:2,-1,1"], "nb must be"),
+        (["armx:1,1,1,1"], "did you mean 'armax'"),
+        (["arx:1,1,1", "--u", "flow"], "no column 'flow'"),
+        (["arx:1,1,1", "--method", "ekf"], "--method"),
+        ([MODEL, "--y", "y"], "for black boxes"),
+        ([MODEL, "--method", "ekf", "--forgetting", 0.9], "drift"),
+    ],
+)
+def test_bad_choices_are_named(arguments, words, source):
+    result = invoke("run", arguments[0], source, *arguments[1:])
+    assert result.exit_code == 2 and words in result.stderr

@@ -51,6 +51,12 @@ class Subject:
         return estimator
 
 
+def noisy():
+    state = {"rate": "a * x + b * u", "initial": 0, "noise": 0.17}
+    keys = systems.first_order()._keys | {"states": {"x": state}}
+    return rpe.Model(**keys).with_params(a=-0.8, b=1)
+
+
 def _careful():
     keys = {"a": {"value": -0.7, "sd": 0.02}, "b": {"value": 0.9, "sd": 0.02}}
     return rpe.Model(**systems.first_order()._keys | {"parameters": keys})
@@ -66,6 +72,22 @@ SUBJECTS = {
     "LEKF nonlinear": Subject(lambda: rpe.LEKF(systems.reactor(), startup=0), _two_outputs),
     "LEKF lags": Subject(lambda: rpe.LEKF(lagged())),
     "LEKF textbook": Subject(lambda: rpe.LEKF(_careful(), textbook=True, gain_sd=0.02)),
+    "InnovationsFilter": Subject(lambda: rpe.InnovationsFilter(noisy())),
+    "InnovationsFilter given": Subject(
+        lambda: rpe.InnovationsFilter(systems.reactor(), 0.1), _two_outputs
+    ),
+    "EKF": Subject(lambda: rpe.EKF(noisy())),
+    "EKF joint": Subject(lambda: rpe.EKF(lagged(), joint=True, iterations=2)),
+    "UKF": Subject(lambda: rpe.UKF(systems.reactor(noisy=True)), _two_outputs),
+    "UKF joint": Subject(lambda: rpe.UKF(lagged(), joint=True)),
+    "FLS": Subject(lambda: rpe.FLS(["u"], mu=10)),
+    "FLS model": Subject(lambda: rpe.FLS(lagged(), initial=1, initial_weight=2)),
+    "RLS": Subject(lambda: rpe.RLS(["u"], forgetting=0.95, sd=10)),
+    "RLS window": Subject(lambda: rpe.RLS(["u"], window=8)),
+    "ARX": Subject(lambda: rpe.ARX(2, 2, 1, constant=True, drift=0.01, inputs="u", outputs="y")),
+    "ARMAX": Subject(lambda: rpe.ARMAX(1, 1, 1, 1, inputs="u", outputs="y")),
+    "OE": Subject(lambda: rpe.OE(1, 1, 1, forgetting=0.98, inputs="u", outputs="y")),
+    "BJ": Subject(lambda: rpe.BJ(1, 1, 1, 1, 1, drift={"b1": 0.01}, inputs="u", outputs="y")),
 }
 
 ARRAYS = ("param_cov", "state", "state_cov", "gain", "prediction", "innovation", "innovation_cov")

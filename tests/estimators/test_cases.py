@@ -15,6 +15,9 @@ AS_KALMAN = {"gain": 0, "gain_sd": 0, "adapt": False}
 FILTERS = {
     "RPE": lambda model: rpe.RPE(model, **AS_KALMAN),
     "LEKF": lambda model: rpe.LEKF(model, **AS_KALMAN),
+    "EKF": rpe.EKF,
+    "EKF iterated": lambda model: rpe.EKF(model, iterations=2),
+    "UKF": rpe.UKF,
 }
 
 

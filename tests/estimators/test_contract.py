@@ -29,7 +29,11 @@ def subject(request):
 def test_no_estimator_is_exempt():
     public = [getattr(rpe, name) for name in rpe.__all__]
     estimators = {c for c in public if isinstance(c, type) and issubclass(c, Estimator)}
-    assert estimators == {type(s.make()) for s in SUBJECTS.values()} == set(KINDS.values())
+    assert (
+        estimators
+        == {type(s.make()) for s in SUBJECTS.values()}
+        == {getattr(rpe, k) for k in KINDS}
+    )
 
 
 @few

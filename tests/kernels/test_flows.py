@@ -49,7 +49,7 @@ def test_linear_flows_equal_the_matrix_exponential(integrated, tolerance, seed, 
     a = np.random.default_rng(seed).standard_normal((2, 2))
     a -= (np.linalg.eigvals(a).real.max() + 0.3) * np.eye(2)
     model = linear(a, integrated)
-    assert model._plan.exact != integrated
+    assert model._plan.has("exact") != integrated
     system = flow(model, span, inputs=[1], next_inputs=[3])
 
     def end(a):

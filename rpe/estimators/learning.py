@@ -1,0 +1,126 @@
+"""What RPE and the LEKF share: a model in innovations form, with its gain among the unknowns."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rpe.errors import ModelError
+from rpe.estimators.innovations import InnovationsForm, check_gain, check_innovation_cov
+from rpe.estimators.options import check_count, check_flag, check_forgetting, check_model
+from rpe.estimators.refit import STARTUP, wants_refit
+from rpe.estimators.starter import Starter
+from rpe.kernels.block import Block, Matrix
+from rpe.kernels.compiler import Call
+from rpe.kernels.exponential import Exponential
+from rpe.kernels.factor import Factor
+from rpe.kernels.feed import Report, Sample
+from rpe.kernels.learner import Learner
+from rpe.kernels.noise import Noise
+from rpe.kernels.predictor import Predictor
+from rpe.kernels.recursion import Recursion
+from rpe.model.matrices import finite_array
+from rpe.model.model import Model
+
+
+class LearningEstimator(InnovationsForm):
+    _joint = False  # keeps the covariance of the state with the parameters
+    _follows = True  # moves the state when the parameters move
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        forgetting: float = 1.0,
+        startup: int | None = None,
+        textbook: bool = False,
+        gain: ArrayLike | None = None,
+        gain_sd: ArrayLike | None = None,
+        innovation_cov: ArrayLike | None = None,
+        adapt: bool = True,
+    ) -> None:
+        plan = check_model(model)._plan
+        self._textbook = check_flag("textbook", textbook)
+        usual = 0 if textbook else STARTUP
+        self._startup = usual if startup is None else check_count("startup", startup)
+        if textbook and self._startup:
+            raise ModelError("the textbook recursion has no re-linearised start; omit startup")
+        arguments = {
+            "model": model,
+            "forgetting": check_forgetting(forgetting),
+            "startup": self._startup,
+            "textbook": self._textbook,
+            "gain": check_gain("gain", gain, plan),
+            "gain_sd": check_gain("gain_sd", gain_sd, plan),
+            "innovation_cov": check_innovation_cov(innovation_cov, plan),
+            "adapt": check_flag("adapt", adapt),
+        }
+        if gain_sd is not None and (finite_array("gain_sd", gain_sd) < 0).any():
+            raise ModelError("gain_sd is a standard deviation, so it cannot be negative")
+        super().__init__(arguments, plan.parameters)
+
+    @abstractmethod
+    def _routines(self, recursion: Recursion) -> tuple[Call, Call, dict[str, Block]]:
+        """The step, the routine that fills the report, and any further blocks with state."""
+
+    def _build(self, sample: Sample, report: Report) -> tuple[Call, Call, dict[str, Block]]:
+        plan, sizes = self._plan, self._plan.sizes
+        n, parameters = sizes["states"], plan.parameters.values()
+        gains = n * sizes["outputs"]
+        sizes["size"] = sizes["variables"] + gains
+
+        def unknowns(values: list[float], others: float) -> Any:
+            return np.r_[np.full(n, others), values, np.full(gains, others)]
+
+        system, noise = plan.build(), Noise(**sizes)
+        factor = Factor(**sizes, upper=np.eye(sizes["size"]))
+        learner = Learner(
+            **sizes,
+            adapts=self._arguments["adapt"],
+            drifts=any(p.drift for p in parameters),
+            factor=factor,
+            noise=noise,
+            first=n,
+            forgetting=self._arguments["forgetting"],
+            drift=unknowns([p.drift**2 for p in parameters], 0.0),
+            lower=unknowns([p.lower for p in parameters], -np.inf),
+            upper=unknowns([p.upper for p in parameters], np.inf),
+        )
+        self._system = system
+        guarded = not (plan.has("affine") or self._textbook)
+        predictor = Predictor(**sizes, system=system, noise=noise, guarded=guarded)
+        self._predictor = predictor
+        recursion = Recursion(
+            **sizes,
+            sample=sample,
+            report=report,
+            predictor=predictor,
+            learner=learner,
+            exponential=Exponential(**sizes),
+            joint=self._joint or learner.drift.any(),
+        )
+        self._starter = Starter(plan, recursion, self._arguments, self._follows)
+        step, describe, more = self._routines(recursion)
+        blocks = {
+            "system": system,
+            "noise": noise,
+            "factor": factor,
+            "learner": learner,
+            "predictor": predictor,
+            "recursion": recursion,
+            "prior": self._starter.prior,
+        }
+        return step, describe, blocks | more
+
+    def _prepare(self) -> int:
+        with np.errstate(all="ignore"):
+            return self._starter.prepare(*self._entry())
+
+    def _revise(self, rows: Matrix) -> bool:
+        with self._transaction() as undo:
+            if not wants_refit(self._starter.learner, rows):
+                return False
+            if not self._starter.refit(rows):
+                undo()
+        return True

@@ -1,0 +1,37 @@
+"""Base of the estimators that run a `Model`."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from rpe.estimators.base import Estimator
+from rpe.kernels.block import Vector
+from rpe.kernels.system import System
+from rpe.model.faults import model_fault
+from rpe.model.model import Model
+
+
+class ModelledEstimator(Estimator):
+    _system: System
+
+    def __init__(
+        self, arguments: dict[str, Any], parameters: Iterable[str], model: Model | None = None
+    ) -> None:
+        self._model: Model = model or arguments["model"]
+        self._plan = plan = self._model._plan
+        super().__init__(plan.schema, parameters, plan.states, arguments, plan.all_states)
+
+    @property
+    def model(self) -> Model:
+        """As it was given. `model.with_params(**estimator.params)` has the estimates."""
+        return self._model
+
+    def _entry(self) -> tuple[Vector, Vector, float]:
+        """The readings, inputs and time of the sample that asked to be prepared for."""
+        m, entry = len(self._schema.outputs), self._feed.entry
+        inputs = np.where(np.isnan(entry[m:-1]), self._sample.inputs, entry[m:-1])
+        return entry[:m], inputs, entry[-1]
+
+    def _fault(self, status: int) -> BaseException | None:
+        return model_fault(status, self._plan, self._system, self.samples)

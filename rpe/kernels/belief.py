@@ -1,0 +1,181 @@
+"""A Gaussian belief that may know nothing along some directions, and the two things done to it.
+
+Its covariance is U·D·Uᵀ + κ·A·Aᵀ with κ → ∞: the exact diffuse start of Koopman (1997), in factors.
+"""
+
+import math
+
+from rpe.kernels import dense
+from rpe.kernels.block import Block, Matrix, Vector, kept, linked, local
+from rpe.kernels.compiler import kernel
+from rpe.kernels.factor import (
+    Factor,
+    covariance_entry,
+    decorrelate,
+    log_density,
+    observe,
+    triangulate,
+)
+
+
+class Belief(Block):
+    factor: Factor = linked()
+    mean: Vector = kept("size")
+    directions: Matrix = kept("size", "size")  # the columns of A, one a row
+    unknown: int = kept()  # how many of them there are
+    rows: Matrix = local("size", "twice")
+    weights: Vector = local("twice")
+    effects: Vector = local("size")
+    variances: Vector = local("size")
+
+
+class Evidence(Block):
+    """Readings of H·z with noise covariance R, and what `condition` made of them."""
+
+    slopes: Matrix = local("channels", "size")
+    covariance: Matrix = local("channels", "channels")
+    errors: Vector = local("channels")  # NaN where missing
+    resolution: float = local()  # a perfect reading with less relative variance tells nothing new
+
+    step: Vector = local("size")  # for the mean; equal to gain·errors
+    gain: Matrix = local("size", "channels")
+    loglik: float = local()  # of the readings that the belief could predict
+    surplus: Vector = local("channels")  # errors left in readings that told nothing new
+    rows: Matrix = local("channels", "both")  # [H I], decorrelated
+
+
+@kernel
+def effect(row: Vector, direction: Vector) -> float:
+    """row·direction, or exactly 0 if that is only round-off."""
+    gains, losses = 0.0, 0.0
+    for i in range(len(direction)):
+        term = row[i] * direction[i]
+        gains, losses = gains + max(term, 0.0), losses - min(term, 0.0)
+    return dense.difference(gains, losses)
+
+
+@kernel
+def is_unknown(belief: Belief, row: Vector) -> bool:
+    """Whether row·z has infinite variance. Leaves row·A in `effects`."""
+    found = False
+    for c in range(belief.unknown):
+        belief.effects[c] = effect(row, belief.directions[c])
+        found |= belief.effects[c] != 0.0
+    return found
+
+
+@kernel
+def carry(belief: Belief, transition: Matrix, noise: Matrix) -> None:
+    """P ← T·P·Tᵀ + Q. Destroys Q."""
+    p, size = belief.factor, len(transition)
+    dense.cholesky(noise)
+    width = size
+    for j in range(size):
+        belief.weights[j] = p.diagonal[j]
+        for i in range(size):
+            total = transition[i, j]
+            for k in range(j):
+                total += transition[i, k] * p.upper[k, j]
+            belief.rows[i, j] = total
+            belief.rows[i, width] = noise[i, j]
+        belief.weights[width] = 1.0
+        width += noise[j, j] > 0.0
+    triangulate(p, belief.rows, belief.weights[:width])
+    for c in range(belief.unknown - 1, -1, -1):
+        largest = 0.0
+        for i in range(size):
+            belief.effects[i] = effect(transition[i], belief.directions[c])
+            largest = max(largest, abs(belief.effects[i]))
+        if largest > 0.0:  # only the direction counts, and its length must not run away
+            for i in range(size):
+                belief.directions[c, i] = belief.effects[i] / largest
+        else:
+            belief.unknown -= 1
+            dense.copy_vector(belief.directions[c], belief.directions[belief.unknown])
+
+
+@kernel
+def condition(belief: Belief, evidence: Evidence) -> None:
+    """Take the readings one at a time. Changes the covariance; the mean is left to the caller."""
+    e, p = evidence, belief.factor
+    m, size = e.slopes.shape
+    for j in range(m):
+        for i in range(size + m):
+            e.rows[j, i] = e.slopes[j, i] if i < size else 1.0 * (i - size == j)
+    decorrelate(e.covariance, e.errors, e.rows)
+    dense.fill_vector(e.step, 0.0)
+    dense.fill_vector(e.surplus, 0.0)
+    dense.set_diagonal(e.gain, 0.0)
+    e.loglik = 0.0
+    for i in range(size):
+        belief.variances[i] = covariance_entry(p, i, i)
+    for j in range(m):
+        row, error, noise = e.rows[j], e.errors[j], e.covariance[j, j]
+        if math.isnan(error):
+            continue
+        for i in range(size):
+            error -= row[i] * e.step[i]
+        if is_unknown(belief, row):
+            _resolve(belief, row, noise)
+        elif noise > 0.0 or _is_news(belief, row, e.resolution):
+            e.loglik += log_density(error, observe(p, row, noise))
+        else:
+            e.surplus[j] = error
+            continue
+        for i in range(size):
+            e.step[i] += p.vector[i] * error
+        for k in range(j + 1):
+            share = row[size + k]
+            for i in range(size):
+                share -= row[i] * e.gain[i, k]
+            for i in range(size):
+                e.gain[i, k] += p.vector[i] * share
+
+
+@kernel
+def _is_news(belief: Belief, row: Vector, resolution: float) -> bool:
+    p, left, before = belief.factor, 0.0, 0.0
+    for j in range(len(p.diagonal)):
+        f = 0.0
+        for i in range(j + 1):
+            f += row[i] * p.upper[i, j]
+        left += f * f * p.diagonal[j]
+        before += row[j] * row[j] * belief.variances[j]
+    return left > resolution * before and left > 1e-280
+
+
+@kernel
+def _resolve(belief: Belief, row: Vector, noise: float) -> None:
+    """Spend a reading on one unknown direction: P ← (I - k·h)·P·(I - k·h)ᵀ + k·r·kᵀ."""
+    p, a, f = belief.factor, belief.directions, belief.effects
+    size, last = len(p.diagonal), belief.unknown - 1
+    for c in range(last):  # rotate, so that the reading sees only the last direction
+        if f[c] != 0.0:
+            length = math.hypot(f[c], f[last])
+            cosine, sine, f[last] = f[last] / length, f[c] / length, length
+            for i in range(size):
+                unseen = dense.difference(cosine * a[c, i], sine * a[last, i])
+                a[c, i], a[last, i] = unseen, cosine * a[last, i] + sine * a[c, i]
+    belief.unknown = last
+    for i in range(size):
+        belief.rows[i, size] = p.vector[i] = a[last, i] / f[last]
+    belief.weights[size] = noise
+    for j in range(size):
+        seen = 0.0
+        for i in range(j + 1):
+            seen += row[i] * p.upper[i, j]
+        for i in range(size):
+            belief.rows[i, j] = p.upper[i, j] - p.vector[i] * seen
+        belief.weights[j] = p.diagonal[j]
+    triangulate(p, belief.rows, belief.weights[: size + 1])
+
+
+@kernel
+def fill_covariance(belief: Belief, target: Matrix, first: int) -> None:
+    """The block of the covariance that starts at `first`. An unknown entry's variance is ∞."""
+    for i in range(len(target)):
+        for j in range(i + 1):
+            target[i, j] = target[j, i] = covariance_entry(belief.factor, first + i, first + j)
+        for c in range(belief.unknown):
+            if belief.directions[c, first + i] != 0.0:
+                target[i, i] = math.inf

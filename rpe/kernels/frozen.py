@@ -1,0 +1,37 @@
+"""One sample of the innovations filter: RPE's predictor with nothing left to learn."""
+
+import math
+
+from rpe.kernels import dense
+from rpe.kernels.compiler import Routine
+from rpe.kernels.feed import has_reading
+from rpe.kernels.learner import likelihood
+from rpe.kernels.noise import adapt
+from rpe.kernels.predictor import advance, correct
+from rpe.kernels.recursion import Recursion, count_reading, needs_preparing, predict
+from rpe.kernels.status import OK, OVERFLOW, PREPARE
+
+
+@Routine
+def frozen_step(r: Recursion) -> int:
+    sample, predictor = r.sample, r.predictor
+    if needs_preparing(r):
+        return PREPARE
+    status = advance(predictor, sample.time, sample.inputs)
+    if status == OK:
+        status = predict(r)
+    if status != OK or not has_reading(sample.readings):
+        return status
+    sample.loglik += likelihood(r.learner, predictor.errors, sample.innovation_cov)
+    if r.learner.adapts:
+        adapt(predictor.noise, sample.readings, predictor.errors, r.spread, 0.0, True)
+    correct(predictor)
+    count_reading(r)
+    return OK if math.isfinite(sample.loglik) else OVERFLOW
+
+
+@Routine
+def describe_frozen(r: Recursion) -> int:
+    dense.copy_vector(r.report.state, r.predictor.system.state)
+    dense.copy(r.report.gain, r.predictor.gain)
+    return OK

@@ -1,0 +1,35 @@
+"""The examples, and the Python in the manual, run as written."""
+
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BATTERY = runpy.run_path(ROOT / "examples" / "battery.py")
+
+
+def check_battery(result, resistance):
+    miss = (result["charge %"] - result["counted from full %"]).abs()
+    assert miss.iloc[60:].max() < 3
+    assert result["resistance mΩ"].median() == pytest.approx(resistance, rel=0.15)
+
+
+def test_battery_simulated():
+    check_battery(BATTERY["follow"](*BATTERY["simulated_records"]()), 6)
+
+
+def test_battery_measured(record):
+    slow, drive = record("battery/nmc_c20_discharge"), record("battery/nmc_drive_cycle")
+    check_battery(BATTERY["follow"](slow, drive), 6.14)  # a batch fit's, with one RC pair
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if p.name != "files.md"], ids=lambda p: p.name)
+def test_a_pages_code_runs_and_its_links_lead_somewhere(page, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    text = page.read_text(encoding="utf-8")
+    for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(code, {})
+    assert all((page.parent / link).exists() for link in re.findall(r"\]\((\S+\.md)\)", text))
