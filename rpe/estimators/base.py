@@ -23,6 +23,7 @@ from rpe.model.schema import Schema
 from rpe.model.table import Rows, is_table, rows_from_arrays, rows_from_table
 
 BATCH = 20_000  # samples between two chances for Ctrl-C
+MOST_AHEAD = 10_000_000
 FIRST_REVISION = 16  # and then at 1.5 times as many samples, each time
 
 
@@ -102,8 +103,10 @@ class Estimator(ABC):
         """
         try:
             self._write(y, u, t)
-        except OverflowError:
-            raise DataError("a value is too large for a float", self.samples) from None
+        except DataError:
+            raise
+        except (OverflowError, ValueError):
+            raise DataError("a value cannot be made a float", self.samples) from None
         if status := self._take():
             status = self._serve(status, self._take)
             if status != codes.OK:
@@ -145,8 +148,8 @@ class Estimator(ABC):
 
     def _rows_ahead(self, steps: int) -> Rows:
         feed, now = self._feed, self._sample.time
-        if steps < 0:
-            raise DataError(f"cannot forecast {steps} steps")
+        if not 0 <= steps <= MOST_AHEAD:
+            raise DataError(f"cannot forecast {steps} steps; the range is 0 to {MOST_AHEAD}")
         if not self._holds_inputs or np.isnan(self._sample.inputs).any():
             raise DataError("there are no inputs to hold; give forecast a table of them")
         values = np.full((steps, len(feed.entry)), np.nan)

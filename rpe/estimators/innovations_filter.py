@@ -59,7 +59,7 @@ class InnovationsFilter(InnovationsForm):
         self._system, noise = plan.build(), Noise(**sizes)
         learner = Learner(**sizes, factor=Factor(**sizes), noise=noise)
         self._predictor = Predictor(
-            **sizes, system=self._system, noise=noise, guarded=not plan.has("affine")
+            **sizes, system=self._system, noise=noise, guarded=not plan.has("linear")
         )
         self._recursion = recursion = Recursion(
             **sizes, sample=sample, report=report, predictor=self._predictor, learner=learner

@@ -25,8 +25,9 @@ from rpe.model.model import Model
 
 
 class LearningEstimator(InnovationsForm):
-    _joint = False  # keeps the covariance of the state with the parameters
-    _follows = True  # moves the state when the parameters move
+    # The LEKF's form: one covariance of state and parameters, and the state corrected by K·ε alone.
+    # RPE takes it too under drift, since a new value must not be credited with the state's past.
+    _joint = False
 
     def __init__(
         self,
@@ -88,7 +89,7 @@ class LearningEstimator(InnovationsForm):
             upper=unknowns([p.upper for p in parameters], np.inf),
         )
         self._system = system
-        guarded = not (plan.has("affine") or self._textbook)
+        guarded = not (plan.has("linear") or self._textbook)
         predictor = Predictor(**sizes, system=system, noise=noise, guarded=guarded)
         self._predictor = predictor
         recursion = Recursion(
@@ -100,7 +101,7 @@ class LearningEstimator(InnovationsForm):
             exponential=Exponential(**sizes),
             joint=self._joint or learner.drift.any(),
         )
-        self._starter = Starter(plan, recursion, self._arguments, self._follows)
+        self._starter = Starter(plan, recursion, self._arguments)
         step, describe, more = self._routines(recursion)
         blocks = {
             "system": system,

@@ -34,7 +34,6 @@ class LEKF(LearningEstimator):
     """
 
     _joint = True
-    _follows = False
 
     def _routines(self, recursion: Recursion) -> tuple[Call, Call, dict[str, Block]]:
         if not self._textbook:

@@ -126,7 +126,13 @@ class PolynomialEstimator(BlackBox):
         used[: block.warmup, 0] = np.nan
         with self._transaction() as undo:
             refit = Refit(
-                learner, go_over, used, np.zeros(len(learner.step)), np.zeros((1, 1)), True
+                learner,
+                go_over,
+                used,
+                np.zeros(len(learner.step)),
+                np.zeros((1, 1)),
+                True,
+                np.zeros(len(learner.step), bool),
             )
             if not refit.run(self._least_squares_start(rows)):
                 undo()

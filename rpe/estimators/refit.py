@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
 
 from rpe.kernels.block import Indices, Matrix, Tensor, Vector
@@ -17,7 +18,9 @@ from rpe.kernels.noise import RESOLUTION
 
 STARTUP = 3000
 ALWAYS_REFIT = 54  # samples, however fast the drift
-MOST_STEPS = 12
+MOST_STEPS = 30
+CORE = 2.0  # standard deviations within which a loose prior is Gaussian
+WIDE = 1e3  # by which a fresh start widens a loose prior
 ENOUGH = 0.01  # a step that promises less log-likelihood than this is not worth its pass
 MOST_GROWTH = 2.0  # of a predictor's errors over the whole buffer
 
@@ -47,7 +50,11 @@ def wants_refit(learner: Learner, rows: Matrix) -> bool:
 
 
 class Refit:
-    """Minimises ½·Σ λᵃᵍᵉ·(εᵀ·Λ⁻¹·ε + log det Λ) plus the prior's term, over θ and Λ."""
+    """Minimises ½·Σ λᵃᵍᵉ·(εᵀ·Λ⁻¹·ε + log det Λ) plus the prior's term, over θ and Λ.
+
+    The prior of a `loose` unknown, whose sd nobody stated, has heavy tails: under a Gaussian one it
+    can be cheaper to call a signal noise than to move a parameter from 1 to 300.
+    """
 
     def __init__(
         self,
@@ -57,6 +64,7 @@ class Refit:
         prior_mean: Vector,
         stated: Matrix,
         adapts: bool,
+        loose: NDArray[np.bool_],
     ) -> None:
         self.learner, self.replay, self.stated, self.adapts = learner, replay, stated, adapts
         self.seen = ~np.isnan(rows[:, : len(stated)])
@@ -70,6 +78,10 @@ class Refit:
         # Forgetting moves the prior's centre to the anchor, as in the recursion.
         moved = (1 - self.weights[0]) * (np.arange(len(prior_mean)) >= learner.first)
         self.centre = prior_mean + moved * (learner.anchor - prior_mean)
+        self.loose = loose[self.free]
+        travelled = abs(self.centre - prior_mean)[self.free] / CORE
+        self.sd = np.maximum(self.sd, self.loose * travelled)
+        self.is_thorough = round(np.log(len(rows) / 16) / np.log(1.5)) % 3 == 1
         self.floor = RESOLUTION * learner.noise.peak
         usable = self.seen & ((self.floor > 0) if adapts else (stated.diagonal() > 0))
         patterns, which = np.unique(usable, axis=0, return_inverse=True)
@@ -86,12 +98,27 @@ class Refit:
         starts = sorted(usual, key=_rank)[:1] + [p for p in map(self._try, other_starts) if p]
         if not starts or not self.groups:
             return False
+        if self.is_thorough:
+            starts += self._fresh_start()
         best, root = min(map(self._descend, starts), key=lambda end: _rank(end[0]))
         if not np.isfinite(root).all():
             return False
         self.replay(best.estimate)
         self._hand_over(best, root)
         return True
+
+    def _fresh_start(self) -> list[_Point]:
+        """Every third refit also starts over, so that an early wrong turn does not last."""
+        usual, self.sd = self.sd, self.sd * np.where(self.loose, WIDE, 1.0)
+        start = self._try(self.first_guess)
+        end = start and self._descend(start)[0]
+        self.sd = usual
+        return [point] if end and (point := self._try(end.estimate)) else []
+
+    def _widening(self, estimate: Vector) -> Vector:
+        """The Gaussian that matches a heavy tail at this point is so many times wider."""
+        distances = abs(estimate - self.centre)[self.free] / self.sd
+        return np.maximum(self.loose * distances / CORE, 1.0)
 
     def _descend(self, point: _Point) -> tuple[_Point, Matrix]:
         root, target = self._normal_equations(point)
@@ -108,7 +135,9 @@ class Refit:
         if replay is None:
             return None
         covariance = self._covariance(replay.errors) if self.adapts else self.stated
-        cost = np.sum(((estimate - self.centre)[self.free] / self.sd) ** 2) / 2
+        widening = self._widening(estimate)
+        distances = (estimate - self.centre)[self.free] / self.sd / widening
+        cost = np.sum(distances**2 / 2 + CORE**2 * np.log(widening))
         for rows, channels in self.groups:
             whitener = _whitener(covariance, channels)
             white = replay.errors[rows][:, channels] @ whitener.T
@@ -134,7 +163,7 @@ class Refit:
         """R and b such that the step, in prior standard deviations, minimises ‖R·step - b‖."""
         size = len(self.sd)
         offset = (self.centre - point.estimate)[self.free] / self.sd
-        blocks = [np.c_[np.eye(size), offset]]
+        blocks = [np.c_[np.eye(size), offset] / self._widening(point.estimate)[:, None]]
         for rows, channels in self.groups:
             gradients = point.replay.gradients[rows][:, channels][:, :, self.free] * self.sd
             both = np.concatenate([gradients, point.replay.errors[rows][:, channels, None]], axis=2)
@@ -172,10 +201,18 @@ class Refit:
 
     def _hand_over(self, point: _Point, root: Matrix) -> None:
         learner, noise = self.learner, self.learner.noise
-        inverse = solve_triangular(root, np.eye(len(root)))
+        inverse, widening = (
+            solve_triangular(root, np.eye(len(root))),
+            self._widening(point.estimate),
+        )
+        learner.prior_variance[self.free] = (self.sd * widening) ** 2
         if self.adapts:
             # The fit has used up some degrees of freedom, so its errors understate Λ.
-            used = (len(root) - np.sum(inverse**2)) * (self.weights**2).sum() / self.weights.sum()
+            used = (
+                (len(root) - np.sum((inverse / widening[:, None]) ** 2))
+                * (self.weights**2).sum()
+                / self.weights.sum()
+            )
             correction = 1 / max(1 - used / self.counts.sum(), 0.25)
             covariance = np.where(np.outer(self.counts, self.counts) > 0, point.covariance, 0.0)
             noise.covariance = covariance * correction + np.diag(

@@ -11,6 +11,7 @@ from rpe.estimators.steady import Linearisation, radius, steady_gain
 from rpe.kernels.block import Matrix, Vector
 
 GAIN_SD = 0.5  # in units where a gain of 1 cancels the whole innovation
+GENTLE = 0.2
 DEFAULT_NOISE = 0.1  # variance of a state's noise over an output's, where the model gives none
 
 
@@ -29,8 +30,11 @@ def output_scales(variances: Vector) -> Vector:
     return np.sqrt(np.where(known, variances, variances[known].mean() if known.any() else 1.0))
 
 
-def seed(model: Linearisation, measured: Vector) -> Seed:
-    """`measured` holds the innovations' variances where the data have shown them, else 0."""
+def seed(model: Linearisation, measured: Vector, sizes: Vector) -> Seed:
+    """`measured` holds the innovations' variances where the data have shown them, else 0.
+
+    Where the gain is a guess, a usual innovation moves no unmeasured state by much of its size.
+    """
     stated, effect = model.R.diagonal().copy(), model.H
     for _ in range(len(model.F)):
         stated += np.where(stated > 0, 0, np.einsum("ij,jk,ik->i", effect, model.Q, effect))
@@ -51,10 +55,17 @@ def seed(model: Linearisation, measured: Vector) -> Seed:
         continuous=model.continuous,
     )
     gain, covariance = steady_gain(unitless, doublings=12)
+    room = np.where(model.H.any(axis=0), 1.0, np.minimum(GENTLE * sizes * units, 1.0))[:, None]
     if not stated.any() or radius(unitless.closed_loop(gain)) > 1 + 1e-9:
         noise = DEFAULT_NOISE * unitless.R.diagonal().mean() * np.diag(visible)
-        gain, _ = steady_gain(replace(unitless, Q=unitless.Q + noise), doublings=12)
+        gain, _ = steady_gain(replace(unitless, Q=unitless.Q + noise * room**2), doublings=12)
     unit_gain = np.outer(visible / units, 1 / scales)
     known = scales * (stated > 0)
     covariance = covariance * np.outer(known, known) if model.Q.any() else model.R
-    return Seed(gain * unit_gain, GAIN_SD * unit_gain, covariance, reach, scales)
+    return Seed(
+        gain * unit_gain,
+        GAIN_SD * np.maximum(room, np.minimum(abs(gain), 1)) * unit_gain,
+        covariance,
+        reach,
+        scales,
+    )

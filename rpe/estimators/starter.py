@@ -34,10 +34,8 @@ class Prior(Block):
 
 
 class Starter:
-    def __init__(
-        self, plan: Plan, recursion: Recursion, options: dict[str, Any], follows: bool
-    ) -> None:
-        self.plan, self.recursion, self.options, self.follows = plan, recursion, options, follows
+    def __init__(self, plan: Plan, recursion: Recursion, options: dict[str, Any]) -> None:
+        self.plan, self.recursion, self.options = plan, recursion, options
         self.learner, self.predictor = recursion.learner, recursion.predictor
         self.system, self.textbook = self.predictor.system, options["textbook"]
         self.n, self.m = self.predictor.gain.shape
@@ -90,7 +88,7 @@ class Starter:
             recursion.diffuse = len(plan.unknown)
             uncertain = bool(variances.any() or system.initial.jacobian.any())
             forever = np.iinfo(np.int64).max
-            recursion.follow_until = forever if self.follows else FIRST_REVISION * uncertain
+            recursion.follow_until = FIRST_REVISION * uncertain if recursion.joint else forever
         self._rewind(prior.mean, inputs, time)
         if self.options["innovation_cov"] is None:
             h = system.measurement
@@ -110,7 +108,7 @@ class Starter:
         predictor.sensitivity[...] = predictor.unseen[...] = 0
         predictor.sensitivity[:, :n] = self.prior.basis
         predictor.sensitivity[:, n : self.gains.start] = system.initial.jacobian[:, n:]
-        predictor.pending, predictor.blind, predictor.unread = 0, 0, 1
+        predictor.pending, predictor.blind, predictor.last_steps, predictor.unread = 0, 0, 0, 1
         return status
 
     def _take_prior(self, part: slice) -> None:
@@ -123,7 +121,10 @@ class Starter:
         model = linearise(self.system, gap)
         if model is None:
             return None
-        found = seed(model, self.learner.noise.covariance.diagonal())
+        sizes = np.full(self.n, np.inf)  # a linear model has no size of its own
+        if not self.plan.has("affine") and model.after is not None:
+            sizes = np.maximum(self.recursion.largest, abs(model.after))
+        found = seed(model, self.learner.noise.covariance.diagonal(), sizes)
         if not (np.isfinite(found.gain).all() and np.isfinite(found.covariance).all()):
             return None
         self._set_gain_prior(found.gain, found.gain_sd)
@@ -167,7 +168,11 @@ class Starter:
         block = Replay(predictor=self.predictor, rows=rows)
         run, to_states = replay.bind(block).run, np.linalg.inv(self.prior.basis)
 
+        # A wild trial can make the equations very slow to integrate, and is not worth waiting for.
+        system, effort = self.system, int(self.system.effort)
+
         def go_over(estimate: Vector) -> Pass | None:
+            system.effort, system.allowance = 0, 5 * effort + 20 * len(rows)
             block.errors = np.empty_like(readings)
             block.gradients = np.empty((*readings.shape, len(estimate)))
             if self._rewind(estimate, rows[0, self.m : -1], rows[0, -1]) or run():
@@ -179,4 +184,11 @@ class Starter:
             return Pass(block.errors, block.gradients, growth)
 
         prior, adapts = self.prior, self.options["adapt"]
-        return Refit(learner, go_over, rows, prior.mean, prior.noise_cov, adapts).run()
+        parameters = slice(self.n, self.gains.start)
+        learner.prior_variance[parameters] = [p.sd**2 for p in self.plan.parameters.values()]
+        loose = np.zeros(len(prior.mean), bool)
+        loose[parameters] = [p.loose for p in self.plan.parameters.values()]
+        try:
+            return Refit(learner, go_over, rows, prior.mean, prior.noise_cov, adapts, loose).run()
+        finally:
+            system.effort, system.allowance = effort, 0

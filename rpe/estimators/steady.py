@@ -24,6 +24,7 @@ class Linearisation:
     R: Matrix
     S: Matrix
     continuous: bool
+    after: Vector | None = None  # the state one step on
 
     def reach(self, scales: Vector) -> Vector:
         """The most that a unit of each state soon moves the outputs, measured in their `scales`."""
@@ -53,6 +54,7 @@ def linearise(system: System, span: float) -> Linearisation | None:
         state, order = system.state.copy(), system.order
         system.order, system.span, system.next_inputs = NOISE, span, system.inputs
         status = system.flow.run()
+        after = system.state.copy()
         system.state, system.order = state, order
         if status != OK:
             return None
@@ -60,11 +62,11 @@ def linearise(system: System, span: float) -> Linearisation | None:
     else:
         evaluate_here(system, f, NOISE)
         transition, noise = f.jacobian[:, :n].copy(), f.loading @ f.loading.T
-        shared = f.loading @ h.loading.T
+        shared, after = f.loading @ h.loading.T, f.value.copy()
     parts = (transition, h.jacobian[:, :n].copy(), noise, h.loading @ h.loading.T, shared)
     if not all(np.isfinite(part).all() for part in parts):
         return None
-    return Linearisation(*parts, continuous=bool(system.continuous))
+    return Linearisation(*parts, continuous=bool(system.continuous), after=after)
 
 
 def steady_gain(model: Linearisation, doublings: int) -> tuple[Matrix, Matrix]:

@@ -29,6 +29,9 @@ def integrate(work: Integrator) -> int:
     # Steps this short are taken whatever their error, which is how a jump in the rate is crossed.
     shortest = min(1e-13 * span, 1e-3 / speed)
     for attempt in range(1, MOST_ATTEMPTS):
+        system.effort += 1
+        if system.effort > system.allowance > 0:
+            break
         last = h >= span - elapsed
         h = min(h, span - elapsed)
         work.fault = -1
@@ -83,6 +86,7 @@ def _accept(work: Integrator) -> None:
     dense.copy(work.solution, work.trial)
     dense.copy(work.stages[0], work.stages[STAGES - 1])
     dense.copy(work.jacobian, work.system.dynamics.jacobian)
+    dense.copy(work.loading, work.system.dynamics.loading)
     for i in range(len(work.peak)):
         for j in range(work.width):
             work.peak[i, j] = max(work.peak[i, j], abs(work.solution[i, j]))
@@ -137,14 +141,16 @@ def _explodes(work: Integrator) -> bool:
 
 @kernel
 def _carry_noise(work: Integrator, h: float) -> None:
-    """Advance Q over a stiff step with A held at its mean: exact if linear, else of order 2."""
+    """Advance Q over a stiff step with A and G at their means: exact if linear, else order 2."""
     f, space = work.system.dynamics, work.exponential
     n, variables = work.system.transition.shape
     for i in range(n):
         for j in range(n):
             work.shifted[i, j] = (work.jacobian[i, j] + f.jacobian[i, j]) / 2
             work.inverse[i, j] = work.solution[i, 1 + variables + j]
-    gather_noise(space, work.shifted, f.loading, h)
+        for j in range(f.loading.shape[1]):
+            work.loading[i, j] = (work.loading[i, j] + f.loading[i, j]) / 2
+    gather_noise(space, work.shifted, work.loading, h)
     dense.transform(work.inverse, space.result, space.work)
     for i in range(n):
         for j in range(n):

@@ -23,6 +23,7 @@ from rpe.kernels.system import (
     propagate,
     stay,
     steps_until,
+    vet_inputs,
 )
 
 
@@ -67,6 +68,10 @@ def kalman_step(k: Kalman) -> int:
     if not k.started:
         return PREPARE
     status = advance(k)
+    if status != OK:
+        return status
+    place(k, belief.mean)
+    status = vet_inputs(k.system)
     if status != OK:
         return status
     dense.copy_vector(k.point, belief.mean)

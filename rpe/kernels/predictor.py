@@ -18,12 +18,13 @@ from rpe.kernels.status import GAP_TOO_LONG, OK
 from rpe.kernels.system import MOST_STEPS, System, evaluate_at, measure, stay, step, steps_until
 
 NEGLIGIBLE = 1e-140  # a sensitivity that decays past this is cleared before it turns subnormal
+TOLERATED = 0.01  # growth a sample that a gain may add where a nonlinear model passes
 
 
 class Predictor(Block):
     system: System = linked()
     noise: Noise = linked()
-    guarded: int = local()  # shorten a push that would leave the equations' domain
+    guarded: int = local()  # shorten a push that would destabilise, or leave the domain
 
     gain: Matrix = kept("states", "outputs")
     sensitivity: Matrix = kept("states", "size")
@@ -35,6 +36,7 @@ class Predictor(Block):
     blind: int = kept()  # `unseen` is not zero
     last_span: float = kept()
     last_steps: int = kept()
+    last_transition: Matrix = kept("states", "states")
     usual_gap: float = kept()  # between samples that have readings
     read_gaps: float = kept()
 
@@ -42,6 +44,7 @@ class Predictor(Block):
     gradient: Matrix = local("outputs", "size")
     work: Matrix = local("states", "size")
     point: Vector = local("states")
+    closed: Matrix = local("states", "states")
     square: Matrix = local("states", "states")
     weighted_gain: Matrix = local("states", "outputs")
 
@@ -80,6 +83,7 @@ def advance(predictor: Predictor, time: float, inputs: Vector) -> int:
         if predictor.unread:
             _miss_push(predictor)
         predictor.unread = 1
+    dense.copy(predictor.last_transition, system.transition)
     return OK
 
 
@@ -101,22 +105,60 @@ def correct(predictor: Predictor) -> None:
     variables = predictor.system.transition.shape[1]
     dense.fill_vector(predictor.push, 0.0)
     dense.set_diagonal(predictor.push_gradient, 0.0)
+    share = _stable_share(predictor) if predictor.guarded else 1.0
     for j in range(m):
         error = predictor.errors[j]
         if not math.isnan(error):
             for i in range(n):
-                gain = predictor.gain[i, j]
+                gain = share * predictor.gain[i, j]
                 predictor.push[i] += gain * error
                 for k in range(predictor.gradient.shape[1]):
                     predictor.push_gradient[i, k] -= gain * predictor.gradient[j, k]
                 if predictor.gradient.shape[1]:  # a frozen filter has no unknowns
-                    predictor.push_gradient[i, variables + i * m + j] += error
+                    predictor.push_gradient[i, variables + i * m + j] += share * error
     predictor.pending, predictor.unread = 1, 0
     if predictor.system.continuous:
         _take_push(predictor)
     if predictor.blind:
         dense.set_diagonal(predictor.unseen, 0.0)
         predictor.blind = 0
+
+
+@kernel
+def loop_growth(predictor: Predictor, transition: Matrix, share: float) -> float:
+    """How fast errors grow from one sample to the next under share·K: 0 if they do not."""
+    system, closed, work = predictor.system, predictor.closed, predictor.square
+    h = system.measurement
+    if system.continuous:
+        dense.set_diagonal(closed, 1.0)
+    else:
+        dense.copy(closed, transition)
+    for k in range(len(h.value)):
+        if not math.isnan(predictor.errors[k]):
+            for i in range(len(closed)):
+                for j in range(len(closed)):
+                    closed[i, j] -= share * predictor.gain[i, k] * h.jacobian[k, j]
+    for _ in range(1 if system.continuous else predictor.last_steps - 1):
+        dense.multiply(work, transition, closed)
+        dense.copy(closed, work)
+    return dense.excess_growth(closed, work)
+
+
+@kernel
+def _stable_share(predictor: Predictor) -> float:
+    """A gain that suits one part of a nonlinear model's range may be far too much in another.
+
+    There it is cut to half of what would just be as stable as no gain at all.
+    """
+    transition = predictor.last_transition
+    growth = loop_growth(predictor, transition, 1.0) if predictor.last_steps else 0.0
+    if growth == 0.0:
+        return 1.0
+    allowed, share = loop_growth(predictor, transition, 0.0) + TOLERATED, 1.0
+    while growth > allowed and share > 1e-6:
+        share /= 2
+        growth = loop_growth(predictor, transition, share)
+    return share if share == 1.0 else share / 2
 
 
 @kernel

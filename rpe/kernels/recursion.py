@@ -23,9 +23,9 @@ from rpe.kernels.learner import (
     respect_bounds,
     wander,
 )
-from rpe.kernels.predictor import Predictor, adopt, advance, compare, correct
+from rpe.kernels.predictor import Predictor, adopt, advance, compare, correct, loop_growth
 from rpe.kernels.status import OK, OVERFLOW, PREPARE
-from rpe.kernels.system import evaluate_at
+from rpe.kernels.system import evaluate_at, vet_inputs
 
 # What Python has prepared so far: each needs something that the stream has to show first.
 NOTHING, STARTED, SCALED, SEEDED = 0, 1, 2, 3
@@ -42,6 +42,7 @@ class Recursion(Block):
     stage: int = kept()
     readings: int = kept()  # samples that had one
     diffuse: int = kept()  # readings still to be spent on unknown initial states
+    largest: Vector = kept("states")  # magnitude so far
     follow_until: int = kept()  # for so many readings, the state moves with the unknowns
 
     spread: Matrix = local("outputs", "outputs")
@@ -49,8 +50,6 @@ class Recursion(Block):
     seen: Matrix = local("outputs", "states")
     before: Vector = local("states")
     moved: Vector = local("size")
-    closed: Matrix = local("states", "states")
-    square: Matrix = local("states", "states")
     weights: Vector = local("states")
     selection: Matrix = local("estimated", "size")
     selection_work: Matrix = local("estimated", "size")
@@ -98,7 +97,7 @@ def needs_preparing(r: Recursion) -> bool:
 def predict(r: Recursion) -> int:
     """Fill in the sample's prediction, its innovation and their covariance."""
     sample, predictor, h = r.sample, r.predictor, r.predictor.system.measurement
-    status = compare(predictor, sample.readings)
+    status = compare(predictor, sample.readings) or vet_inputs(predictor.system)
     dense.copy_vector(sample.prediction, h.value)
     dense.copy_vector(sample.innovation, predictor.errors)
     project(r.learner.factor, r.spread, predictor.gradient, r.rotated)
@@ -117,6 +116,8 @@ def predict(r: Recursion) -> int:
 def count_reading(r: Recursion) -> None:
     predictor = r.predictor
     r.readings += 1
+    for i in range(len(r.largest)):
+        r.largest[i] = max(r.largest[i], abs(predictor.system.state[i]))
     if r.sample.gap > 0.0:
         predictor.read_gaps += 1
         predictor.usual_gap += (r.sample.gap - predictor.usual_gap) / predictor.read_gaps
@@ -155,7 +156,9 @@ def _move(r: Recursion) -> None:
             _place(r, 0.0, follows)
             allowed += _growth(r)
             if allowed > 1e-6 and not predictor.system.linear:
-                allowed = max(allowed, 1e300)  # a nonlinear plant may pass through instability
+                allowed = max(
+                    allowed, 1e300
+                )  # it may pass through instability; see `_stable_share`
         else:
             share /= 2
     else:
@@ -194,29 +197,16 @@ def _place(r: Recursion, share: float, follows: bool) -> None:
 def _growth(r: Recursion) -> float:
     """How fast the predictor's errors grow from sample to sample: 0 if stable, inf if undefined."""
     predictor, system = r.predictor, r.predictor.system
-    f, h, n = system.dynamics, system.measurement, len(r.before)
+    f, h = system.dynamics, system.measurement
     bad = evaluate_at(system, f, system.state, JACOBIAN)
     if bad >= 0 or evaluate_at(system, h, system.state, JACOBIAN) >= 0:
         return math.inf
-    if system.continuous:
-        if predictor.last_steps == 0:
-            return 0.0
-        dense.set_diagonal(r.closed, 1.0)
-    else:
-        dense.copy(r.closed, f.jacobian)
-    for k in range(len(h.value)):
-        if not math.isnan(r.sample.readings[k]):
-            for i in range(n):
-                for j in range(n):
-                    r.closed[i, j] -= predictor.gain[i, k] * h.jacobian[k, j]
-    if system.continuous:
-        exponentiate(r.exponential, f.jacobian, predictor.last_span, 1e-3)
-        dense.multiply(r.square, r.exponential.result, r.closed)
-        return dense.excess_growth(r.square, r.closed)
-    for _ in range(predictor.last_steps - 1):
-        dense.multiply(r.square, f.jacobian, r.closed)
-        dense.copy(r.closed, r.square)
-    return dense.excess_growth(r.closed, r.square)
+    if not system.continuous:
+        return loop_growth(predictor, f.jacobian, 1.0)
+    if predictor.last_steps == 0:
+        return 0.0
+    exponentiate(r.exponential, f.jacobian, predictor.last_span, 1e-3)
+    return loop_growth(predictor, r.exponential.result, 1.0)
 
 
 @Routine

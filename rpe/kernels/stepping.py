@@ -44,6 +44,7 @@ class Integrator(Block):
     peak: Matrix = local("states", "solution_width")
     stages: Tensor = local("stage_count", "states", "solution_width")
     jacobian: Matrix = local("states", "states")  # A at the start of the step
+    loading: Matrix = local("states", "noises")  # G there
     shifted: Matrix = local("states", "states")
     inverse: Matrix = local("states", "states")
 

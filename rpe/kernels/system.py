@@ -3,8 +3,8 @@
 from rpe.kernels import dense
 from rpe.kernels.block import Block, Matrix, Vector, kept, linked, local
 from rpe.kernels.compiler import Call, call, kernel
-from rpe.kernels.equations import JACOBIAN, NOISE, Equations, evaluate
-from rpe.kernels.status import BAD_DYNAMICS, BAD_MEASUREMENT, OK, STATE_OVERFLOW, WHICH
+from rpe.kernels.equations import JACOBIAN, NOISE, VALUE, Equations, evaluate
+from rpe.kernels.status import BAD_DYNAMICS, BAD_INPUT, BAD_MEASUREMENT, OK, STATE_OVERFLOW, WHICH
 
 MOST_STEPS = 10_000_000  # of a difference equation, between two samples
 
@@ -25,11 +25,14 @@ class System(Block):
     inputs: Vector = kept("lagged_inputs")  # u, u[-1], u[-2], ...
     time: float = kept()
     running: int = kept()  # the first sample has arrived
+    effort: int = kept()  # steps that the integrator has tried
+    allowance: int = local()  # the effort at which it gives up; 0 for no limit
     noise: Vector = local("noises")  # zero, except in simulation and at sigma points
 
     # One step: what it is given, and what it leaves besides the new state.
     span: float = local()
     next_inputs: Vector = local("lagged_inputs")
+    last_inputs: Vector = local("lagged_inputs")
     transition: Matrix = local("states", "variables")  # by the old state, then by parameters
     noise_cov: Matrix = local("states", "states")
 
@@ -72,6 +75,7 @@ def steps_until(system: System, time: float) -> int:
 @kernel
 def stay(system: System, time: float, inputs: Vector) -> None:
     """Take a sample that is no step away from the last."""
+    dense.copy_vector(system.last_inputs, system.inputs)
     if system.continuous:
         for i in range(len(system.inputs) - 1, len(inputs) - 1, -1):
             system.inputs[i] = system.inputs[i - len(inputs)]
@@ -113,8 +117,22 @@ def propagate(system: System) -> int:
 
 @kernel
 def arrive(system: System, time: float, remaining: int) -> None:
+    dense.copy_vector(system.last_inputs, system.inputs)
     dense.copy_vector(system.inputs, system.next_inputs)
     system.time = time if remaining == 1 else system.time + system.span
+
+
+@kernel
+def vet_inputs(system: System) -> int:
+    """Refuse now the inputs that would make the next step fail, and so every step after it."""
+    f, last, changed = system.dynamics, system.last_inputs, False
+    for i in range(len(last)):
+        changed |= last[i] != system.inputs[i]
+    bad = evaluate_at(system, f, system.state, VALUE) if changed and f.address else -1
+    if bad < 0:
+        return OK
+    evaluate(f, system.state, last, system.values, system.noise, system.time, VALUE)
+    return BAD_INPUT + WHICH * bad if dense.first_bad(f.value) < 0 else OK
 
 
 @kernel

@@ -170,7 +170,7 @@ class _Parser:
 
 def _number(value: float, position: int) -> Tree:
     if not math.isfinite(value):
-        problem = "these numbers give no finite result (the limit is about 1e308)"
+        problem = "these numbers give no finite result: it is undefined, or past the limit of 1e308"
         raise ExpressionError(problem, position)
     return ("number", value)
 

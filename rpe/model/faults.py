@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from rpe.errors import DataError, DivergenceError, Error, ModelError, shorten
+from rpe.errors import DataError, DivergenceError, Error, ModelError, listing, shorten
 from rpe.kernels import status as codes
 from rpe.kernels.system import MOST_STEPS, System
 from rpe.model.plan import Plan
@@ -48,6 +48,9 @@ def model_fault(status: int, plan: Plan, system: System, sample: int) -> BaseExc
             pairs = zip(plan.states[:8], system.state, strict=False)
             problem += " on the way from " + ", ".join(f"{name} = {x:.6g}" for name, x in pairs)
         problem += "; keep it in its domain with max() or clip(), or bound its parameters"
+    elif code == codes.BAD_INPUT:
+        problem = f"{plan.equation('dynamics', index)} is not finite with this sample's inputs"
+        problem += f" ({listing(plan.schema.inputs)}); drop it, or guard the equation with max()"
     elif code == codes.STATE_OVERFLOW:
         problem = f"{plan.equation('dynamics', index)} overflowed: the model is unstable here"
         problem += "; check its signs, or bound its parameters"

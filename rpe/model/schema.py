@@ -1,11 +1,13 @@
 """Which columns of a table a model reads, and how they are found."""
 
+import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 
 from rpe.errors import DataError, listing, suggest
 
 SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400}
+_TIME_WITH_UNIT = re.compile(r"\s*(t|(?i:time))\s*(\(.*\)|\[.*\])\s*")  # but not T (°C)
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,8 @@ class Schema:
             return dated[0]
         used = {self.match(name, headers) for name in (*self.outputs, *self.inputs)}
         named = [h for h in headers if str(h).strip().lower() in ("t", "time") and h not in used]
+        if named in ([], ["T"]):
+            named += [h for h in headers if _TIME_WITH_UNIT.fullmatch(str(h)) and h not in used]
         if "T" in named and len(named) > 1:  # beside a time column, T is a temperature
             named.remove("T")
         if len(named) > 1 or (dated and not named):

@@ -49,6 +49,7 @@ DATES = pd.date_range("2024-03-31 01:00", periods=3, freq="30min", tz="UTC")
             {"when": ["2024-03-31T01:30+01:00", "2024-03-31T03:00+02:00", "2024-03-31T01:30Z"]}
         ),
         pd.DataFrame({"TIME": [0, 0.5, 1], "T": [20, 19, 18]}),
+        pd.DataFrame({"Time (h)": [0, 0.5, 1], "T (°C)": [20, 19, 18]}),
         pd.DataFrame(index=pd.to_timedelta([0, 30, 60], "min")),
     ],
 )
