@@ -100,7 +100,7 @@ class BlackBox(Estimator):
 
     def _adopt(self, y: Any, u: Any, dimensions: int, take: Callable[[], Result]) -> Result:
         """Take the signals from the first data, and keep them only if a sample is accepted."""
-        before = self._arguments
+        before, found = self._arguments, dict[str, Signals]()
         if u is None and (is_table(y) or (isinstance(y, pd.Series) and dimensions == 1)):
             headers = list(y.keys() if dimensions == 1 else as_frame(y).columns)
             found = {"outputs": _numbered("y", headers), "inputs": _numbered("u", headers)}

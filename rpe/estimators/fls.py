@@ -86,7 +86,7 @@ class FLS(KalmanEstimator):
             return super()._initial_state(readings)
         upper, weights = factorize(self._arguments["initial_weight"])
         origins, costly = list(self._plan.origins), weights > 0
-        basis = np.linalg.inv(upper).T[origins]
+        basis = np.asarray(np.linalg.inv(upper), float).T[origins]
         spread = basis[:, costly] / weights[costly] @ basis[:, costly].T
         return self._arguments["initial"][origins], spread, basis[:, ~costly]
 

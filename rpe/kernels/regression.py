@@ -187,7 +187,7 @@ def _slide(r: Regression) -> None:
         for i in range(window - 2, -1, -1):
             merge(r.older[i], r.older[i + 1], r.work)
         dense.set_diagonal(r.recent, 0.0)
-    r.weight = r.squared_weight = min(r.weight + 1, window)
+    r.weight = r.squared_weight = min(r.weight + 1, float(window))
 
 
 @kernel

@@ -74,7 +74,7 @@ def test_an_input_outside_the_domain_is_refused_at_its_own_sample(kind):
     state = {"rate": "sqrt(u) - x", "initial": 0, "noise": 0.1}
     model = rpe.Model(inputs=["u"], states={"x": state}, outputs={"y": {"equals": "x", "noise": 1}})
     estimator = kind(model)
-    with pytest.raises(rpe.DivergenceError, match="sample 2: .* this sample's inputs"):
+    with pytest.raises(rpe.DivergenceError, match=r"sample 2: .* this sample's inputs"):
         estimator.run([0, 1, 1, 1], [1, 1, -0.001, 1])
     estimator.run([1, 1], [1, 1])
     assert estimator.samples == 4
