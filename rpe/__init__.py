@@ -18,25 +18,38 @@ if TYPE_CHECKING:
     from rpe.estimators.trajectory import Forecast, Trajectory
     from rpe.estimators.ukf import UKF
     from rpe.model.model import Model
+    from rpe.monitors.alarm import Alarm
+    from rpe.monitors.detectors import CUSUM, GLR, ChiSquare, Whiteness
+    from rpe.monitors.diagnose import diagnose
+    from rpe.monitors.diagnosis import Diagnosis
+    from rpe.monitors.monitor import Monitor
 
 __all__ = [
     "ARMAX",
     "ARX",
     "BJ",
+    "CUSUM",
     "EKF",
     "FLS",
+    "GLR",
     "LEKF",
     "OE",
     "RLS",
     "RPE",
     "UKF",
+    "Alarm",
+    "ChiSquare",
     "DataError",
+    "Diagnosis",
     "DivergenceError",
     "Forecast",
     "InnovationsFilter",
     "Model",
     "ModelError",
+    "Monitor",
     "Trajectory",
+    "Whiteness",
+    "diagnose",
     "load",
 ]
 
@@ -54,6 +67,14 @@ _HOMES = {
     "OE": "estimators.polynomial",
     "BJ": "estimators.polynomial",
     "InnovationsFilter": "estimators.innovations_filter",
+    "Monitor": "monitors.monitor",
+    "Alarm": "monitors.alarm",
+    "CUSUM": "monitors.detectors",
+    "GLR": "monitors.detectors",
+    "ChiSquare": "monitors.detectors",
+    "Whiteness": "monitors.detectors",
+    "diagnose": "monitors.diagnose",
+    "Diagnosis": "monitors.diagnosis",
     "Forecast": "estimators.trajectory",
     "Trajectory": "estimators.trajectory",
     "Model": "model.model",

@@ -14,14 +14,17 @@ from rpe.errors import DataError, Error, ModelError
 from rpe.estimators.base import Estimator
 from rpe.model.model import Model
 from rpe.model.spec import plain
+from rpe.monitors.monitor import Monitor
 
 FORMAT = "rpe checkpoint"
 VERSION = 1
 KINDS = ("RPE", "LEKF", "InnovationsFilter", "EKF", "UKF", "FLS", "RLS", "ARX", "ARMAX", "OE", "BJ")
 
 
-def save(estimator: Estimator, path: str | os.PathLike[str]) -> None:
+def save(saved: Estimator | Monitor, path: str | os.PathLike[str]) -> None:
+    estimator = saved.estimator if isinstance(saved, Monitor) else saved
     arrays, origin = estimator._snapshot()
+    monitor, watch = saved._snapshot() if isinstance(saved, Monitor) else (None, {})
     arguments = dict(estimator._arguments)
     model = arguments.pop("model") if isinstance(arguments.get("model"), Model) else None
     header = {
@@ -30,15 +33,18 @@ def save(estimator: Estimator, path: str | os.PathLike[str]) -> None:
         "kind": next(c.__name__ for c in type(estimator).__mro__ if c.__name__ in KINDS),
         "model": None if model is None else model._record(),
         "arguments": plain(arguments),
+        "monitor": monitor,
         "origin": None if origin is None else origin.isoformat(),
         "zone": None if origin is None else getattr(origin.tz, "key", None),
     }
     with replacing(path) as file:
-        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+        np.savez(
+            file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays, **watch
+        )
 
 
 def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
-    """Resume the estimator that `save` wrote.
+    """Resume the estimator or monitor that `save` wrote.
 
     A model from Python functions cannot be stored, so it must be given again as `model`.
     """
@@ -58,7 +64,10 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
             origin = origin.tz_convert(header["zone"])
         if header["kind"] not in KINDS:
             raise ValueError("unknown kind of estimator")
-        return getattr(rpe, header["kind"])._restore(arguments, arrays, origin)
+        estimator = getattr(rpe, header["kind"])._restore(arguments, arrays, origin)
+        if header["monitor"] is None:
+            return estimator
+        return Monitor._restore(estimator, header["monitor"], arrays)
     except Error:
         raise
     except (KeyError, TypeError, ValueError) as error:

@@ -9,6 +9,7 @@ MAY_IMPORT = {
     "kernels": {"kernels"},
     "model": {"kernels", "model", *SHARED},
     "estimators": {"kernels", "model", "estimators", *SHARED},
+    "monitors": {"kernels", "model", "estimators", "monitors", *SHARED},
 }
 
 

@@ -3,6 +3,7 @@
 import typer
 
 from rpe.cli.demo import demo
+from rpe.cli.diagnose import diagnose
 from rpe.cli.run import run
 from rpe.cli.simulate import simulate
 
@@ -13,7 +14,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo, run, simulate):
+for command in (demo, run, diagnose, simulate):
     app.command()(command)
 
 

@@ -22,8 +22,17 @@ class Method(enum.StrEnum):
 
 
 def choose(
-    model: str, method: Method | None, forgetting: float, y: list[str], u: list[str], constant: bool
+    model: str,
+    method: Method | None,
+    forgetting: float,
+    startup: int | None,
+    y: list[str],
+    u: list[str],
+    constant: bool,
 ) -> "Estimator":
+    options = {"forgetting": forgetting} | ({} if startup is None else {"startup": startup})
+    if startup is not None and (method in (Method.EKF, Method.UKF) or model.lower()[:4] == "arx:"):
+        raise ModelError("--startup is for the methods that refit; this one does not")
     if re.match("[A-Za-z]{2,}:", model) and not os.path.exists(model):
         if method is not None:
             raise ModelError("--method is for model files; a black box has its own")
@@ -31,7 +40,7 @@ def choose(
         inputs = _columns(u) or (["u"] if orders.get("nb") else [])
         return getattr(rpe, kind.upper())(
             **orders,
-            forgetting=forgetting,
+            **options,
             constant=constant,
             inputs=inputs,
             outputs=_columns(y) or ["y"],
@@ -40,7 +49,7 @@ def choose(
         raise ModelError("--y, --u and --constant are for black boxes; a model file has [columns]")
     kind = (method or Method.RPE).name
     if method not in (Method.EKF, Method.UKF):
-        return getattr(rpe, kind)(rpe.Model.load(model), forgetting=forgetting)
+        return getattr(rpe, kind)(rpe.Model.load(model), **options)
     if forgetting != 1:
         raise ModelError("a Kalman filter has no forgetting; give parameters a drift in the model")
     return getattr(rpe, kind)(rpe.Model.load(model), joint=True)

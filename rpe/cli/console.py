@@ -22,10 +22,13 @@ if TYPE_CHECKING:
 PATIENCE = 0.5  # seconds of work before a progress bar appears
 
 
-def say(message: str) -> None:
+def printable(text: str) -> str:
     """Control characters from a user's file must not reach the terminal."""
-    shown = "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in message)
-    print(f"rpe: {shown}", file=sys.stderr, flush=True)
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def say(message: str) -> None:
+    print(f"rpe: {printable(message)}", file=sys.stderr, flush=True)
 
 
 class _CompileNotice(logging.Handler):
@@ -88,12 +91,16 @@ def print_table(headers: Iterable[str], rows: Iterable[Iterable[str]]) -> None:
     for index, header in enumerate(headers):
         table.add_column(header, justify="right" if index else "left", overflow="fold")
     for row in rows:
-        table.add_row(*row)
+        table.add_row(*map(printable, row))
     Console(markup=False, emoji=False, highlight=False).print(table)
 
 
 def print_json(result: dict[str, Any]) -> None:
-    print(json.dumps(_finite(result), allow_nan=False))
+    print(as_json(result))
+
+
+def as_json(value: Any) -> str:
+    return json.dumps(_finite(value), allow_nan=False, default=lambda date: date.isoformat())
 
 
 def _finite(value: Any) -> Any:

@@ -42,7 +42,7 @@ def check_output(path: Path | None, *inputs: str | Path, json: bool) -> None:
     if path is None or str(path) == "-":
         return
     if any(_is_same_file(path, given) for given in inputs):
-        raise DataError(f"--out {path} would overwrite an input; choose another name")
+        raise DataError(f"{path} would overwrite an input or another output; choose another name")
     if not path.exists():
         path.open("a").close()
         path.resolve().unlink()
@@ -51,6 +51,8 @@ def check_output(path: Path | None, *inputs: str | Path, json: bool) -> None:
 
 
 def _is_same_file(path: Path, given: str | Path) -> bool:
+    if given != "-" and path.resolve() == Path(given).resolve() and not path.is_char_device():
+        return True
     try:
         status = os.fstat(sys.stdin.fileno()) if given == "-" else os.stat(given)
         return path.is_file() and os.path.samestat(path.stat(), status)

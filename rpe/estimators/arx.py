@@ -7,6 +7,7 @@ import numpy as np
 from rpe.errors import ModelError
 from rpe.estimators.blackbox import BlackBox, Orders, Signals
 from rpe.estimators.options import check_count
+from rpe.estimators.reopen import reopen_regression
 from rpe.estimators.rls import Spreads, regression, routines
 from rpe.estimators.trajectory import History
 from rpe.kernels.block import Block
@@ -84,6 +85,9 @@ class ARX(BlackBox):
         block.signs[: self._na * len(self._schema.outputs)] = -1.0
         block.output_lags = self._na
         return routines(block)
+
+    def _reopen(self, readings: float) -> None:
+        reopen_regression(self._block, readings)
 
     def _look_ahead(self, rows: Rows) -> History:
         """Errors of earlier steps, and of the parameters, come back through the past outputs."""

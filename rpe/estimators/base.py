@@ -5,7 +5,7 @@ import numbers
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,16 @@ MOST_AHEAD = 10_000_000
 FIRST_REVISION = 16  # and then at 1.5 times as many samples, each time
 
 
+class Watcher(Protocol):
+    """A monitor, as its estimator sees it."""
+
+    def _attach(self) -> None:
+        """The estimator has built its blocks anew."""
+
+    def _attend(self) -> None:
+        """The sample just taken may have raised an alarm."""
+
+
 class Estimator(ABC):
     """Sample k is (t, u, y): y is measured at t, and u acts from t until the next sample.
 
@@ -35,6 +45,8 @@ class Estimator(ABC):
 
     _holds_inputs = True
     _startup = 0  # samples to buffer for `_revise`
+    _learns_noise = True  # so its innovations' covariance can be trusted
+    _watcher: Watcher | None = None
 
     def __init__(
         self,
@@ -64,6 +76,13 @@ class Estimator(ABC):
     def _fault(self, status: int) -> BaseException | None:
         """The error for a status that only the subclass can explain."""
         return None
+
+    def _scored_gains(self) -> int:
+        """How many gain entries follow the parameters in a watched sample's gradient."""
+        return 0
+
+    def _reopen(self, readings: float) -> None:
+        """Something has changed: keep only as much knowledge as so many readings would give."""
 
     def reset(self) -> None:
         """Forget every sample."""
@@ -95,6 +114,8 @@ class Estimator(ABC):
         self._clock = Clock(self._schema.time_unit)
         self._write = Intake(self._schema, self._clock, feed).write
         self._take = take.bind(feed).run
+        if self._watcher is not None:
+            self._watcher._attach()
 
     def update(self, y: Any, u: Any = None, t: Any = None) -> None:
         """Take one sample: numbers or sequences, or one mapping with everything by name.
@@ -196,16 +217,22 @@ class Estimator(ABC):
                 status = self._prepare() or self._serve(carry_on(), carry_on)
                 if status != codes.OK and self.samples == number:
                     undo()
-        if status == codes.REVISE:
+        if status != codes.REVISE:
+            return status
+        if self._watcher is not None and self._sample.watched:
+            self._watcher._attend()
+        if feed.buffered == feed.revise_at > 0:
             following = min(int(feed.buffered * 1.5), self._startup)
             feed.revise_at = following if following > feed.buffered else 0
             with self._transaction(), np.errstate(all="ignore"):
-                if not self._revise(feed.buffer[: feed.buffered]):
-                    feed.revise_at = 0
-            if not feed.revise_at:
-                feed.buffer, feed.buffered = feed.buffer[:0].copy(), 0
-            return codes.OK
-        return status
+                carries_on = self._revise(feed.buffer[: feed.buffered])
+            if not (carries_on and feed.revise_at):
+                self._end_startup()
+        return codes.OK
+
+    def _end_startup(self) -> None:
+        feed = self._feed
+        feed.buffer, feed.buffered, feed.revise_at = feed.buffer[:0].copy(), 0, 0
 
     @contextlib.contextmanager
     def _transaction(self) -> Iterator[Callable[[], None]]:

@@ -1,6 +1,5 @@
 """A filter with a fixed gain."""
 
-import contextlib
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +8,7 @@ from rpe.errors import ModelError
 from rpe.estimators.innovations import InnovationsForm, check_gain, check_innovation_cov
 from rpe.estimators.options import check_model
 from rpe.estimators.steady import Linearisation, innovations_with, linearise, optimal_gain, radius
-from rpe.kernels.block import Block, Matrix
+from rpe.kernels.block import Block
 from rpe.kernels.compiler import Call
 from rpe.kernels.factor import Factor
 from rpe.kernels.feed import Report, Sample
@@ -38,6 +37,8 @@ class InnovationsFilter(InnovationsForm):
     >>> rpe.InnovationsFilter(model).run([8, 8, 8]).prediction["y1"].round(6).tolist()
     [0.0, 4.0, 6.0]
     """
+
+    _learns_noise = False
 
     def __init__(
         self,
@@ -109,10 +110,11 @@ class InnovationsFilter(InnovationsForm):
             if model is None:
                 raise ModelError("no steady-state gain: the equations fail at the initial state")
             gain = self._predictor.gain = optimal_gain(model)
-        covariance: Matrix | None = given
-        if model is not None and given is None:
-            with contextlib.suppress(np.linalg.LinAlgError):
-                covariance = innovations_with(model, gain)
+        if model and self._plan.has("linear") and radius(model.closed_loop(gain)) > 1 + 1e-6:
+            raise ModelError(
+                "with this gain the filter is unstable; leave gain out for a stable one"
+            )
+        covariance = innovations_with(model, gain) if model and given is None else given
         self._recursion.learner.adapts = covariance is None
         if covariance is not None:
             self._predictor.noise.covariance = covariance

@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 
 from rpe.errors import DivergenceError
 from rpe.estimators.modelled import ModelledEstimator
+from rpe.estimators.reopen import reopen_kalman
 from rpe.estimators.trajectory import Trajectory
 from rpe.kernels.belief import Belief, Evidence
 from rpe.kernels.block import Block, Matrix, Vector
@@ -40,6 +41,8 @@ def _evidence(size: int, channels: int, resolution: float) -> Evidence:
 
 
 class KalmanEstimator(ModelledEstimator):
+    _learns_noise = False
+
     def _build(self, sample: Sample, report: Report) -> tuple[Call, Call, dict[str, Block]]:
         plan, sizes = self._plan, self._plan.sizes
         self._joint = list(plan.parameters.values()) if self._arguments.get("joint") else []
@@ -70,7 +73,8 @@ class KalmanEstimator(ModelledEstimator):
         # Something to show until the first sample gives the time and the inputs.
         self._start(np.full(sizes["outputs"], np.nan), np.zeros(len(plan.schema.inputs)), 0.0)
         blocks = {"system": self._system, "belief": belief, "factor": belief.factor}
-        return kalman_step.bind(kalman), describe_kalman.bind(kalman), blocks | {"kalman": kalman}
+        blocks |= {"kalman": kalman, "evidence": kalman.evidence}
+        return kalman_step.bind(kalman), describe_kalman.bind(kalman), blocks
 
     def _configure(self, kalman: Kalman) -> None:
         kalman.motion, kalman.sensing = extended_motion.bind(kalman), extended_sensing.bind(kalman)
@@ -102,6 +106,9 @@ class KalmanEstimator(ModelledEstimator):
         if plan.unknown and not plan.has("affine"):
             mean += guess_unknown(plan, system, readings)
         return mean, loading @ loading.T, unknown_directions(plan)
+
+    def _reopen(self, readings: float) -> None:
+        reopen_kalman(self._kalman, readings, np.array([p.sd**2 for p in self._joint]))
 
     def _fault(self, status: int) -> BaseException | None:
         index, code = divmod(status, WHICH)

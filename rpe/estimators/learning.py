@@ -10,6 +10,7 @@ from rpe.errors import ModelError
 from rpe.estimators.innovations import InnovationsForm, check_gain, check_innovation_cov
 from rpe.estimators.options import check_count, check_flag, check_forgetting, check_model
 from rpe.estimators.refit import STARTUP, wants_refit
+from rpe.estimators.reopen import reopen
 from rpe.estimators.starter import Starter
 from rpe.kernels.block import Block, Matrix
 from rpe.kernels.compiler import Call
@@ -59,6 +60,7 @@ class LearningEstimator(InnovationsForm):
         }
         if gain_sd is not None and (finite_array("gain_sd", gain_sd) < 0).any():
             raise ModelError("gain_sd is a standard deviation, so it cannot be negative")
+        self._learns_noise = bool(adapt)
         super().__init__(arguments, plan.parameters)
 
     @abstractmethod
@@ -113,6 +115,12 @@ class LearningEstimator(InnovationsForm):
             "prior": self._starter.prior,
         }
         return step, describe, blocks | more
+
+    def _scored_gains(self) -> int:
+        return self._predictor.gain.size
+
+    def _reopen(self, readings: float) -> None:
+        reopen(self._starter.learner, readings)
 
     def _prepare(self) -> int:
         with np.errstate(all="ignore"):

@@ -8,6 +8,7 @@ import numpy as np
 from rpe.estimators.blackbox import BlackBox, Orders, Signals
 from rpe.estimators.options import check_count
 from rpe.estimators.refit import STARTUP, Pass, Refit, wants_refit
+from rpe.estimators.reopen import reopen
 from rpe.estimators.rls import Spreads
 from rpe.estimators.trajectory import History
 from rpe.kernels.block import Block, Matrix, Vector
@@ -110,6 +111,9 @@ class PolynomialEstimator(BlackBox):
         )
         blocks = {"noise": noise, "factor": factor, "learner": learner, "polynomial": block}
         return polynomial_step.bind(block), describe_polynomial.bind(block), blocks
+
+    def _reopen(self, readings: float) -> None:
+        reopen(self._block.learner, readings)
 
     def _revise(self, rows: Matrix) -> bool:
         block, learner = self._block, self._block.learner

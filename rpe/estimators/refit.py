@@ -139,7 +139,7 @@ class Refit:
         distances = (estimate - self.centre)[self.free] / self.sd / widening
         cost = np.sum(distances**2 / 2 + CORE**2 * np.log(widening))
         for rows, channels in self.groups:
-            whitener = _whitener(covariance, channels)
+            whitener = whitener_for(covariance, channels)
             white = replay.errors[rows][:, channels] @ whitener.T
             terms = (white**2).sum(axis=1) / 2 - np.log(whitener.diagonal()).sum()
             cost += self.weights[rows] @ terms
@@ -167,7 +167,7 @@ class Refit:
         for rows, channels in self.groups:
             gradients = point.replay.gradients[rows][:, channels][:, :, self.free] * self.sd
             both = np.concatenate([gradients, point.replay.errors[rows][:, channels, None]], axis=2)
-            white = _whitener(point.covariance, channels) @ both
+            white = whitener_for(point.covariance, channels) @ both
             blocks.append((white * np.sqrt(self.weights[rows, None, None])).reshape(-1, size + 1))
         triangle = np.asarray(np.linalg.qr(np.vstack(blocks), mode="r"))
         return triangle[:size, :size], triangle[:size, size]
@@ -238,7 +238,7 @@ def _rank(point: _Point) -> tuple[bool, float]:
     return point.replay.growth > MOST_GROWTH, point.cost
 
 
-def _whitener(covariance: Matrix, channels: Indices) -> Matrix:
+def whitener_for(covariance: Matrix, channels: Indices) -> Matrix:
     block = covariance[np.ix_(channels, channels)]
     try:
         return np.linalg.inv(np.linalg.cholesky(block))

@@ -15,6 +15,7 @@ from rpe.estimators.options import (
     check_signals,
     check_spreads,
 )
+from rpe.estimators.reopen import reopen_regression
 from rpe.kernels.block import Block
 from rpe.kernels.compiler import Call
 from rpe.kernels.feed import Report, Sample
@@ -76,7 +77,11 @@ class RLS(Estimator):
         n, options = len(self._parameters), self._arguments
         block = regression(sample, report, 2 + np.arange(n), 0, options, options["drift"])
         block.prior_sd = check_spreads("sd", options["sd"], self._parameters)
+        self._block = block
         return routines(block)
+
+    def _reopen(self, readings: float) -> None:
+        reopen_regression(self._block, readings)
 
 
 def regression(
@@ -87,6 +92,8 @@ def regression(
     width = len(sources) + m
     if window and (options["forgetting"] < 1 or np.any(drift)):
         raise ModelError("a window does not combine with forgetting or drift; choose one")
+    if 0 < window < len(sources):
+        raise ModelError(f"window must be at least {len(sources)}, one row for each regressor")
     if window * width**2 > MOST_WINDOW:
         raise ModelError(f"window can be at most {MOST_WINDOW // width**2} here; use forgetting")
     block = Regression(

@@ -1,5 +1,6 @@
 """How an innovations estimator starts: its prior, from the first samples, and its refits."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -165,30 +166,35 @@ class Starter:
             return False
         if found := self._seed(np.median(gaps[gaps > 0]) if gaps.any() else 1.0):
             self._set_state_prior(readings, found)
-        block = Replay(predictor=self.predictor, rows=rows)
-        run, to_states = replay.bind(block).run, np.linalg.inv(self.prior.basis)
+        prior, adapts = self.prior, self.options["adapt"]
+        parameters = slice(self.n, self.gains.start)
+        learner.prior_variance[parameters] = [p.sd**2 for p in self.plan.parameters.values()]
+        loose = np.zeros(len(prior.mean), bool)
+        loose[parameters] = [p.loose for p in self.plan.parameters.values()]
+        go_over = self.replayer(rows)
+        return Refit(learner, go_over, rows, prior.mean, prior.noise_cov, adapts, loose).run()
 
-        # A wild trial can make the equations very slow to integrate, and is not worth waiting for.
-        system, effort = self.system, int(self.system.effort)
+    def replayer(self, rows: Matrix) -> Callable[[Vector], Pass | None]:
+        """A function that runs the predictor over the rows with a given θ; None if that fails."""
+        system, block = self.system, Replay(predictor=self.predictor, rows=rows)
+        run, to_states = replay.bind(block).run, np.linalg.inv(self.prior.basis)
+        effort = int(system.effort)
 
         def go_over(estimate: Vector) -> Pass | None:
+            block.errors = np.empty((len(rows), self.m))
+            block.gradients = np.empty((len(rows), self.m, len(estimate)))
+            # A wild trial can be very slow to integrate, and is not worth waiting for.
             system.effort, system.allowance = 0, 5 * effort + 20 * len(rows)
-            block.errors = np.empty_like(readings)
-            block.gradients = np.empty((*readings.shape, len(estimate)))
-            if self._rewind(estimate, rows[0, self.m : -1], rows[0, -1]) or run():
-                cause = self.plan.cause(self.system)
+            try:
+                failed = self._rewind(estimate, rows[0, self.m : -1], rows[0, -1]) or run()
+            finally:
+                system.effort, system.allowance = effort, 0
+            if failed:
+                cause = self.plan.cause(system)
                 if cause is not None and not isinstance(cause, Exception):
                     raise cause
                 return None
             growth = radius(self.predictor.sensitivity[:, : self.n] @ to_states)
             return Pass(block.errors, block.gradients, growth)
 
-        prior, adapts = self.prior, self.options["adapt"]
-        parameters = slice(self.n, self.gains.start)
-        learner.prior_variance[parameters] = [p.sd**2 for p in self.plan.parameters.values()]
-        loose = np.zeros(len(prior.mean), bool)
-        loose[parameters] = [p.loose for p in self.plan.parameters.values()]
-        try:
-            return Refit(learner, go_over, rows, prior.mean, prior.noise_cov, adapts, loose).run()
-        finally:
-            system.effort, system.allowance = effort, 0
+        return go_over

@@ -4,7 +4,7 @@ import contextlib
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
+from scipy.linalg import solve_discrete_are
 
 from rpe.errors import ModelError
 from rpe.kernels.block import Matrix, Vector
@@ -123,6 +123,8 @@ def innovations_with(model: Linearisation, gain: Matrix) -> Matrix | None:
         return None
     shared = push @ model.S.T
     noise = model.Q + push @ model.R @ push.T - shared - shared.T
-    error = solve_discrete_lyapunov(closed, noise, "bilinear") if len(closed) else noise
+    error = noise
+    for _ in range(45):  # Σ Aᵏ·N·Aᵀᵏ by doubling, which unlike SciPy's solvers ignores units
+        error, closed = error + closed @ error @ closed.T, closed @ closed
     covariance = model.H @ error @ model.H.T + model.R
     return (covariance + covariance.T) / 2 if (covariance.diagonal() > 0).all() else None

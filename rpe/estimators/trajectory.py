@@ -1,7 +1,7 @@
 """What `run` and `forecast` return."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ class Trajectory:
     state_sd: pd.DataFrame
     prediction: pd.DataFrame
     innovation: pd.DataFrame
+    alarms: list[Any] = field(default_factory=list)  # from a monitor
 
     def to_frame(self) -> pd.DataFrame:
         """Everything kept, side by side, in columns named like `params.gain`."""

@@ -17,6 +17,8 @@ from rpe.kernels.factor import (
     triangulate,
 )
 
+FAINT = 1e-14  # of a direction's length: round-off
+
 
 class Belief(Block):
     factor: Factor = linked()
@@ -41,7 +43,12 @@ class Evidence(Block):
     gain: Matrix = local("size", "channels")
     loglik: float = local()  # of the readings that the belief could predict
     surplus: Vector = local("channels")  # errors left in readings that told nothing new
-    rows: Matrix = local("channels", "both")  # [H I], decorrelated
+
+    # Kept, for the smoother.
+    rows: Matrix = kept("channels", "both")  # [H I], decorrelated
+    gains: Matrix = kept("channels", "size")  # of the decorrelated readings, each in its turn
+    precisions: Vector = kept("channels")  # 1 / its variance; 0 if it was not used
+    scores: Vector = kept("channels")  # its error over its variance
 
 
 @kernel
@@ -81,17 +88,34 @@ def carry(belief: Belief, transition: Matrix, noise: Matrix) -> None:
         belief.weights[width] = 1.0
         width += noise[j, j] > 0.0
     triangulate(p, belief.rows, belief.weights[:width])
-    for c in range(belief.unknown - 1, -1, -1):
-        largest = 0.0
+    for c in range(belief.unknown):
         for i in range(size):
             belief.effects[i] = effect(transition[i], belief.directions[c])
-            largest = max(largest, abs(belief.effects[i]))
-        if largest > 0.0:  # only the direction counts, and its length must not run away
-            for i in range(size):
-                belief.directions[c, i] = belief.effects[i] / largest
-        else:
-            belief.unknown -= 1
-            dense.copy_vector(belief.directions[c], belief.directions[belief.unknown])
+        dense.copy_vector(belief.directions[c], belief.effects)
+    _orthonormalise(belief)
+
+
+@kernel
+def _orthonormalise(belief: Belief) -> None:
+    """Only the directions' span counts. Left alone they would grow, and turn nearly parallel."""
+    a, count = belief.directions, 0
+    for c in range(belief.unknown):
+        before = _length(a[c])
+        for other in range(count):
+            share = effect(a[c], a[other])
+            for i in range(a.shape[1]):
+                a[c, i] = dense.difference(a[c, i], share * a[other, i])
+        length = _length(a[c])
+        if length > FAINT * before:
+            for i in range(a.shape[1]):
+                a[count, i] = a[c, i] / length if abs(a[c, i]) > FAINT * length else 0.0
+            count += 1
+    belief.unknown = count
+
+
+@kernel
+def _length(vector: Vector) -> float:
+    return math.sqrt(effect(vector, vector))
 
 
 @kernel
@@ -105,6 +129,7 @@ def condition(belief: Belief, evidence: Evidence) -> None:
     decorrelate(e.covariance, e.errors, e.rows)
     dense.fill_vector(e.step, 0.0)
     dense.fill_vector(e.surplus, 0.0)
+    dense.fill_vector(e.precisions, 0.0)
     dense.set_diagonal(e.gain, 0.0)
     e.loglik = 0.0
     for i in range(size):
@@ -118,7 +143,10 @@ def condition(belief: Belief, evidence: Evidence) -> None:
         if is_unknown(belief, row):
             _resolve(belief, row, noise)
         elif noise > 0.0 or _is_news(belief, row, e.resolution):
-            e.loglik += log_density(error, observe(p, row, noise))
+            variance = observe(p, row, noise)
+            e.loglik += log_density(error, variance)
+            e.precisions[j], e.scores[j] = 1 / variance, error / variance
+            dense.copy_vector(e.gains[j], p.vector)
         else:
             e.surplus[j] = error
             continue

@@ -109,6 +109,16 @@ def project(p: Factor, target: Matrix, rows: Matrix, rotated: Matrix) -> None:
 
 
 @kernel
+def regress(p: Factor, target: Matrix, rotated: Matrix, first: int) -> None:
+    """The slopes of R·z on the entries of z from `first` on, given R·U from `project`."""
+    for i in range(len(target)):
+        for j in range(target.shape[1]):
+            target[i, j] = rotated[i, first + j]
+            for k in range(j):
+                target[i, j] -= target[i, k] * p.upper[first + k, first + j]
+
+
+@kernel
 def decorrelate(covariance: Matrix, errors: Vector, rows: Matrix) -> None:
     """Turn correlated readings into independent ones, whose variances end on the diagonal.
 

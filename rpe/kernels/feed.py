@@ -40,6 +40,13 @@ class Sample(Block):
     innovation_cov: Matrix = kept("outputs", "outputs")
     loglik: float = kept()
 
+    # Under a monitor, a step fills these in once it has predicted, and calls `screen`.
+    watched: int = local()
+    number: int = local()
+    gradient: Matrix = linked("outputs", "scored")  # of the prediction, by parameters, then gains
+    doubtful: int = local()  # the prediction rests on guesses that its covariance leaves out
+    screen: Call = linked()  # may turn readings into NaN
+
 
 class Report(Block):
     """What is worked out only on request, by the algorithm's `describe`."""
@@ -57,6 +64,7 @@ class Feed(Block):
     report: Report = linked()
     step: Call = linked()
     describe: Call = linked()
+    judge: Call = linked()  # a monitor's, once the step has succeeded; REVISE if it has news
     memory: Vector = linked("kept")  # every kept field, this block's included
     backup: Vector = linked("kept")
     entry: Vector = local("entry_width")  # outputs, inputs, time
@@ -141,19 +149,30 @@ def _take(feed: Feed) -> int:
         return OK
 
     sample.gap = time - feed.last_used if feed.begun else 0.0
-    feed.last_used, feed.begun = time, 1
+    feed.last_used, feed.begun, sample.number = time, 1, feed.samples - 1
     status = call(feed.step)
     if status == UNUSED:
         feed.skipped += 1
     elif status != OK:
         dense.copy_vector(feed.memory, feed.backup)
         return status
+    status = call(feed.judge) if sample.watched else OK
     if not feed.revise_at:
-        return OK
-    for i in range(last + 1):
-        feed.buffer[feed.buffered, i] = sample.inputs[i - m] if m <= i < last else entry[i]
+        return status
+    row = feed.buffer[feed.buffered]
+    _put(row, 0, sample.readings)
+    _put(row, m, sample.inputs)
+    row[last] = time
     feed.buffered += 1
-    return REVISE if feed.buffered == feed.revise_at else OK
+    return REVISE if feed.buffered == feed.revise_at else status
+
+
+@kernel
+def screen(sample: Sample, errors: Vector) -> None:
+    call(sample.screen)
+    for j in range(len(errors)):
+        if math.isnan(sample.readings[j]):
+            errors[j] = math.nan
 
 
 @kernel

@@ -11,8 +11,8 @@ from rpe.kernels.belief import Belief, Evidence, carry, condition, fill_covarian
 from rpe.kernels.block import Block, Matrix, Vector, kept, linked, local
 from rpe.kernels.compiler import Call, Routine, call, kernel
 from rpe.kernels.equations import NOISE
-from rpe.kernels.factor import Factor, copy_factor, project
-from rpe.kernels.feed import Report, Sample, has_reading
+from rpe.kernels.factor import Factor, copy_factor, project, regress
+from rpe.kernels.feed import Report, Sample, has_reading, screen
 from rpe.kernels.status import CONTRADICTION, GAP_TOO_LONG, OK, OVERFLOW, PREPARE, WHICH
 from rpe.kernels.system import (
     MOST_STEPS,
@@ -47,6 +47,7 @@ class Kalman(Block):
     sensing_noise: Matrix = local("outputs", "outputs")
 
     started: int = kept()
+    readings: int = kept()  # samples that had one, since the start or a change
     gain: Matrix = kept("size", "outputs")
     correction: Vector = kept("size")  # of the mean, by the last readings
 
@@ -77,6 +78,8 @@ def kalman_step(k: Kalman) -> int:
     dense.copy_vector(k.point, belief.mean)
     dense.fill_vector(k.correction, 0.0)
     dense.set_diagonal(k.gain, 0.0)
+    dense.fill_vector(evidence.precisions, 0.0)
+    dense.fill_vector(evidence.surplus, 0.0)
     # Unknown directions are used up by the first pass, so a sample that meets any gets only one.
     passes = 1 if belief.unknown else k.iterations
     copy_factor(k.prior, belief.factor)
@@ -98,6 +101,7 @@ def kalman_step(k: Kalman) -> int:
         sample.loglik += 0.0 if iteration else evidence.loglik
         _correct(k)
     dense.copy_vector(belief.mean, k.point)
+    k.readings += has_reading(sample.readings)
     return _check(k)
 
 
@@ -155,6 +159,9 @@ def _predict(k: Kalman) -> None:
             sample.innovation_cov[i, j] += evidence.covariance[i, j]
         if is_unknown(k.belief, evidence.slopes[i]):
             sample.innovation_cov[i, i] = math.inf
+    if sample.watched:
+        regress(k.belief.factor, sample.gradient, k.rotated, k.first_reported)
+        screen(sample, evidence.errors)
 
 
 @kernel

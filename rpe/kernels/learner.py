@@ -119,7 +119,7 @@ def find_step(
         retained /= rise(learner.noise)
     dense.fill_vector(learner.step, 0.0)
     if retained < 1.0:
-        _forget(learner, retained)
+        forget(learner, retained)
     learn(learner, errors, gradient)
     if learner.drifts:
         _tether(learner, sample.gap)
@@ -132,7 +132,7 @@ def forget_plainly(learner: Learner, retained: float) -> None:
 
 
 @kernel
-def _forget(learner: Learner, retained: float) -> None:
+def forget(learner: Learner, retained: float) -> None:
     """P⁻¹ ← λ·P⁻¹ + (1 - λ)·P₀⁻¹, so that P never winds up past the prior's P₀.
 
     The added information is centred on the anchor: a combination that the data have stopped

@@ -11,7 +11,7 @@ from rpe.kernels import dense
 from rpe.kernels.block import Block, Indices, Matrix, Tensor, Vector, kept, linked, local
 from rpe.kernels.compiler import Routine, kernel
 from rpe.kernels.factor import inflate, project
-from rpe.kernels.feed import Report, Sample
+from rpe.kernels.feed import Report, Sample, screen
 from rpe.kernels.learner import (
     Learner,
     describe_parameters,
@@ -43,6 +43,7 @@ class Polynomial(Block):
     past: Tensor = kept("signals", "depth", "entry")  # signal, lag, [value | gradient]
     inputs: Matrix = kept("input_count", "input_depth")
     seen: int = kept()
+    guessed: int = kept()  # samples to come whose past holds a prediction in place of a reading
     largest: Vector = kept("channels")  # of the output, then of each input
 
     expected: Vector = local("entry")
@@ -70,7 +71,12 @@ def polynomial_step(p: Polynomial) -> int:
     project(learner.factor, p.spread, p.gradient, p.rotated)
     sample.prediction[0], sample.innovation[0] = p.expected[0], reading - p.expected[0]
     sample.innovation_cov[0, 0] = p.spread[0, 0] + learner.noise.covariance[0, 0]
-    _complete(p, reading)
+    if sample.watched and p.seen > p.warmup:
+        dense.copy_vector(sample.gradient[0], p.gradient[0, learner.first :])
+        sample.doubtful = p.guessed > 0
+        screen(sample, p.errors)
+    p.guessed = p.past.shape[1] - 1 if math.isnan(sample.readings[0]) else max(p.guessed - 1, 0)
+    _complete(p, sample.readings[0])
     if not math.isnan(p.errors[0]):
         sample.loglik += likelihood(learner, p.errors, sample.innovation_cov)
         find_step(learner, sample, p.errors, p.gradient, p.spread, True)

@@ -12,8 +12,8 @@ from rpe.kernels.block import Block, Matrix, Vector, kept, linked, local
 from rpe.kernels.compiler import Routine, kernel
 from rpe.kernels.equations import JACOBIAN
 from rpe.kernels.exponential import Exponential, exponentiate
-from rpe.kernels.factor import inflate, project, triangulate
-from rpe.kernels.feed import Report, Sample, has_reading
+from rpe.kernels.factor import inflate, project, regress, triangulate
+from rpe.kernels.feed import Report, Sample, has_reading, screen
 from rpe.kernels.learner import (
     Learner,
     describe_parameters,
@@ -109,6 +109,9 @@ def predict(r: Recursion) -> int:
         dense.add_product(sample.innovation_cov, r.seen, h.jacobian, 1.0)
     if status == OK and dense.first_bad_row(sample.innovation_cov) >= 0:
         return OVERFLOW
+    if status == OK and sample.watched:
+        regress(r.learner.factor, sample.gradient, r.rotated, r.learner.first)
+        screen(sample, predictor.errors)
     return status
 
 

@@ -6,12 +6,14 @@ from rpe.kernels import dense
 from rpe.kernels.block import Block, Indices, Matrix, Tensor, Vector, kept, linked, local, stored
 from rpe.kernels.compiler import Routine, kernel
 from rpe.kernels.factor import gaussian_loglik
-from rpe.kernels.feed import Report, Sample, has_reading
+from rpe.kernels.feed import Report, Sample, has_reading, screen
 from rpe.kernels.noise import RESOLUTION
 from rpe.kernels.status import OK, OVERFLOW, UNUSED
-from rpe.kernels.triangle import absorb, loosen, merge, solve, whiten
+from rpe.kernels.triangle import absorb, column_size, loosen, merge, solve, whiten
 
-FAINTEST = 1e-6  # of its peak, below which a pivot is forgotten no further
+# A pivot is forgotten no further once it is so faint beside its value when its column was last
+# other than zero, or beside the column itself.
+FAINTEST_IDLE, FAINTEST_REGRESSOR, FAINTEST_RESIDUAL = 1e-6, 1e-8, 1e-13
 PRIOR_UNTIL = 10  # degrees of freedom; then a prior is folded in with the data, to drift with them
 
 
@@ -35,7 +37,7 @@ class Regression(Block):
     noise: Matrix = kept("outputs", "outputs")  # 0 until there is a degree of freedom
     prior_sd: Vector = kept("regressors")  # 0 for none
     prior_mean: Matrix = kept("outputs", "regressors")
-    peaks: Vector = kept("width")  # of the pivots, then of the readings
+    active: Vector = kept("width")  # each pivot, when its column was last other than zero
     weight: float = kept()  # Σ λᵏ
     squared_weight: float = kept()
 
@@ -68,6 +70,11 @@ def regression_step(r: Regression) -> int:
     if dense.first_bad(sample.prediction) >= 0:
         return OVERFLOW
     is_warm, is_whole = r.seen >= r.warmup, r.guessed == 0
+    if sample.watched and is_warm:
+        for j in range(m):
+            dense.copy_vector(sample.gradient[j, j * n : j * n + n], r.row)
+        sample.doubtful = not is_whole
+        screen(sample, r.errors)
     r.seen, r.guessed = r.seen + 1, max(r.guessed - 1, 0)
     for j in range(m):
         r.row[n + j] = r.past[1 + j] = sample.readings[j]
@@ -136,8 +143,6 @@ def _scaled(noise: float, factor: float, is_variance: bool) -> float:
 @kernel
 def _learn(r: Regression) -> None:
     m, n = r.estimates.shape
-    for j in range(m):
-        r.peaks[n + j] = max(r.peaks[n + j], abs(r.row[n + j]))
     if len(r.older):
         _slide(r)
     else:
@@ -147,16 +152,18 @@ def _learn(r: Regression) -> None:
         r.squared_weight = r.forgetting**2 * r.squared_weight + 1
     freedom = r.weight
     for i in range(n):
-        r.peaks[i] = max(r.peaks[i], r.data[i, i])
         freedom -= r.squared_weight / r.weight * (r.data[i, i] > 0.0)
     for j in range(m):
         for k in range(m):
             scatter = 0.0
             for i in range(n, n + m):
                 scatter += r.data[i, n + j] * r.data[i, n + k]
-            r.noise[j, k] = scatter / freedom if freedom > 0.1 else 0.0
+            # With fewer rows than outputs, their correlations would come out singular.
+            r.noise[j, k] = scatter / freedom if freedom > (0.1 if j == k else m + 1.0) else 0.0
         if freedom > 0.1:
-            r.noise[j, j] = max(r.noise[j, j], RESOLUTION * r.peaks[n + j] ** 2)
+            r.noise[j, j] = max(
+                r.noise[j, j], RESOLUTION * column_size(r.data, n + j) ** 2 / r.weight
+            )
     dense.copy(r.posterior, r.data)
     _add_prior(r, freedom)
     solve(r.posterior, r.estimates)
@@ -167,7 +174,11 @@ def _forget(r: Regression) -> None:
     if r.forgetting < 1.0:
         root, n = math.sqrt(r.forgetting), len(r.sources)
         for i in range(len(r.data)):
-            if r.data[i, i] > r.peaks[i] * (FAINTEST if i < n else RESOLUTION):
+            pivot = r.data[i, i]
+            if r.row[i] != 0.0 or r.active[i] == 0.0:
+                r.active[i] = pivot
+            least = column_size(r.data, i) * (FAINTEST_REGRESSOR if i < n else FAINTEST_RESIDUAL)
+            if pivot > max(least, FAINTEST_IDLE * r.active[i]):
                 for j in range(i, len(r.data)):
                     r.data[i, j] *= root
 
@@ -196,7 +207,7 @@ def _add_prior(r: Regression, freedom: float) -> None:
     m, n = r.estimates.shape
     noise, drifts = math.sqrt(_noise_level(r)), False
     if noise == 0.0:
-        noise = max(r.peaks[n], 1e-100)  # until then, all of a reading may be noise
+        noise = max(column_size(r.data, n), 1e-100)  # until then, all of a reading may be noise
     for i in range(n):
         drifts |= r.drift[i] > 0.0
         if r.prior_sd[i] > 0.0:

@@ -1,9 +1,11 @@
-"""The Rauch-Tung-Striebel smoother, over the states that the filter went through.
+"""The smoother, over the states that the filter went through.
 
-The next state, T·z + noise, is treated as one more reading of z. The filter's own `condition` then
-gives the smoother's gain J and what is left of P, also where P is singular or infinite:
-    δ ← J·(δ + the next correction),    V ← P_left + J·V·Jᵀ.
-Carrying the shift δ from the filtered mean, not the mean, keeps round-off from growing backwards.
+It carries the gradient r and curvature N of the later readings' log-likelihood backwards (Bryson and
+Frazier), which inverts nothing:    δ = P·r,    V = P - P·N·P,    for the shift δ of the filter's mean.
+
+That loses V where P is infinite or vast, as it is at the start. There it takes Rauch, Tung and
+Striebel's step, with the next state T·z + noise as one more reading of z for the filter's own
+`condition`:    δ ← J·(δ + the next correction),    V ← P_left + J·V·Jᵀ.
 """
 
 import math
@@ -17,6 +19,8 @@ from rpe.kernels.factor import covariance_entry
 from rpe.kernels.kalman import Kalman, advance, place
 from rpe.kernels.status import OK
 from rpe.kernels.system import measure
+
+MOST_MAGNIFIED = 1e5  # round-off in V
 
 
 class Smoother(Block):
@@ -32,30 +36,35 @@ class Smoother(Block):
     disturbances: Matrix = linked("count", "size")  # of the step after each sample
     inputs: Vector = local("input_count")
     surprise: Vector = local("size")
+    has_next: int = local()
+    pull: Vector = local("size")  # r
+    curvature: Matrix = local("size", "size")  # N
     left: Matrix = local("size", "size")
+    square: Matrix = local("size", "size")
+    variance: Matrix = local("size", "size")
+    work: Vector = local("size")
 
 
 @Routine
 def smooth(s: Smoother) -> int:
     k, size, time = s.kalman, len(s.surprise), 0.0
-    dense.set_diagonal(s.evidence.gain, 0.0)
     for position in range(len(s.used) - 1, -1, -1):
-        row, is_last = s.used[position], position == len(s.used) - 1
+        row, s.has_next = s.used[position], position < len(s.used) - 1
         dense.copy_vector(s.memory, s.memories[row])
-        if not is_last:
+        if s.has_next:
             _look_ahead(s, time)
             dense.copy_vector(s.memory, s.memories[row])
-            condition(k.belief, s.evidence)
-        _combine(s)
+        if not _step_by_curvature(s, position < 2 * size):
+            _step_by_gain(s)
         for i in range(size):
-            shift = s.smoothed.mean[i] = 0.0 if is_last else s.evidence.step[i]
-            s.means[row, i] = k.belief.mean[i] + shift
+            s.means[row, i] = k.belief.mean[i] + s.smoothed.mean[i]
         for i in range(size):
             s.disturbances[row, i] = s.surprise[i]
             for j in range(size):
                 s.disturbances[row, i] -= s.evidence.slopes[i, j] * s.smoothed.mean[j]
             s.surprise[i] = s.smoothed.mean[i] + k.correction[i]
         _record(s, row)
+        _add_readings(s)
         time = k.sample.time
         dense.copy_vector(s.inputs, k.sample.inputs)
     return OK
@@ -73,15 +82,80 @@ def _look_ahead(s: Smoother, time: float) -> None:
     dense.copy(s.evidence.slopes, k.whole_transition)
     dense.copy(s.evidence.covariance, k.whole_noise)
     dense.copy_vector(s.evidence.errors, s.surprise)
+    for i in range(len(s.pull)):  # r ← Tᵀ·r and N ← Tᵀ·N·T
+        s.work[i] = 0.0
+        for j in range(len(s.pull)):
+            s.left[i, j] = k.whole_transition[j, i]
+            s.work[i] += s.left[i, j] * s.pull[j]
+    dense.copy_vector(s.pull, s.work)
+    dense.transform(s.curvature, s.left, s.square)
 
 
 @kernel
-def _combine(s: Smoother) -> None:
-    belief, smoothed, size = s.kalman.belief, s.smoothed, len(s.left)
+def _add_readings(s: Smoother) -> None:
+    """r ← hᵀ·ε/s + Lᵀ·r and N ← hᵀ·h/s + Lᵀ·N·L, with L = I - k·h, last reading first."""
+    e, size = s.kalman.evidence, len(s.pull)
+    for c in range(len(e.precisions) - 1, -1, -1):
+        if e.precisions[c]:
+            h, gain, pull, curvature = e.rows[c], e.gains[c], e.scores[c], e.precisions[c]
+            for i in range(size):
+                s.work[i] = 0.0
+                for j in range(size):
+                    s.work[i] += s.curvature[i, j] * gain[j]
+                pull -= gain[i] * s.pull[i]
+                curvature += gain[i] * s.work[i]
+            for i in range(size):
+                s.pull[i] += h[i] * pull
+                for j in range(size):
+                    s.curvature[i, j] += h[i] * (h[j] * curvature - s.work[j]) - s.work[i] * h[j]
+
+
+@kernel
+def _step_by_curvature(s: Smoother, is_early: bool) -> bool:
+    """False, and nothing done, if round-off would spoil it. The last sample it always takes."""
+    belief, smoothed, p, size = s.kalman.belief, s.smoothed, s.left, len(s.left)
+    _fill_finite(p, belief)
+    dense.copy(s.variance, p)
+    dense.multiply(s.square, p, s.curvature)
+    dense.add_product(s.variance, s.square, p, -1.0)
+    is_sound = not belief.unknown
     for i in range(size):
+        bound = 0.0
         for j in range(size):
-            s.left[i, j] = covariance_entry(belief.factor, i, j)
-    carry(smoothed, s.evidence.gain, s.left)
+            bound += abs(p[i, j]) * math.sqrt(abs(s.curvature[j, j]))
+        is_sound &= bound * bound <= MOST_MAGNIFIED * p[i, i] or bound == 0.0
+        is_sound &= not is_early or s.variance[i, i] * MOST_MAGNIFIED >= p[i, i]
+    if not is_sound and s.has_next:
+        return False
+    for i in range(size):
+        smoothed.mean[i] = 0.0
+        for j in range(size):
+            smoothed.mean[i] += p[i, j] * s.pull[j]
+    smoothed.unknown = 0
+    dense.set_diagonal(s.square, 0.0)
+    _combine(s, s.square, s.variance)
+    return True
+
+
+@kernel
+def _step_by_gain(s: Smoother) -> None:
+    condition(s.kalman.belief, s.evidence)
+    dense.copy_vector(s.smoothed.mean, s.evidence.step)
+    _fill_finite(s.left, s.kalman.belief)
+    _combine(s, s.evidence.gain, s.left)
+
+
+@kernel
+def _fill_finite(target: Matrix, belief: Belief) -> None:
+    for i in range(len(target)):
+        for j in range(i + 1):
+            target[i, j] = target[j, i] = covariance_entry(belief.factor, i, j)
+
+
+@kernel
+def _combine(s: Smoother, gain: Matrix, added: Matrix) -> None:
+    belief, smoothed, size = s.kalman.belief, s.smoothed, len(s.left)
+    carry(smoothed, gain, added)
     for c in range(min(belief.unknown, size - smoothed.unknown)):
         dense.copy_vector(smoothed.directions[smoothed.unknown], belief.directions[c])
         smoothed.unknown += 1

@@ -12,17 +12,25 @@ from rpe.kernels.compiler import kernel
 
 
 @kernel
+def column_size(triangle: Matrix, j: int) -> float:
+    total = 0.0
+    for i in range(j + 1):
+        total += triangle[i, j] * triangle[i, j]
+    return math.sqrt(total)
+
+
+@kernel
 def absorb(triangle: Matrix, row: Vector) -> None:
-    """Add a row by Givens rotations. Destroys it."""
+    """Add a row by Givens rotations. Destroys it. Round-off alone fills no empty row."""
     for j in range(len(row)):
-        if row[j] != 0.0:
+        if triangle[j, j] > 0.0 or abs(row[j]) > dense.CANCELLED * column_size(triangle, j):
             length = math.hypot(triangle[j, j], row[j])
             cosine, sine = triangle[j, j] / length, row[j] / length
             triangle[j, j] = length
             for k in range(j + 1, len(row)):
                 old = triangle[j, k]
                 triangle[j, k] = cosine * old + sine * row[k]
-                row[k] = dense.difference(cosine * row[k], sine * old)
+                row[k] = cosine * row[k] - sine * old
 
 
 @kernel
@@ -62,13 +70,14 @@ def solve(triangle: Matrix, estimates: Matrix) -> None:
 @kernel
 def whiten(triangle: Matrix, row: Vector) -> float:
     """row ← row·R⁻¹. Returns its squared length: ∞ if the data do not determine row·θ."""
-    total = 0.0
+    total, is_determined = 0.0, True
     for j in range(len(row)):
-        if row[j] != 0.0 and triangle[j, j] == 0.0:
-            total, row[j] = math.inf, 0.0
+        if triangle[j, j] == 0.0:
+            is_determined &= abs(row[j]) <= 1e-9 * column_size(triangle, j) * math.sqrt(total)
+            row[j] = 0.0
         elif row[j] != 0.0:
             row[j] /= triangle[j, j]
             total += row[j] * row[j]
             for k in range(j + 1, len(row)):
-                row[k] = dense.difference(row[k], row[j] * triangle[j, k])
-    return total
+                row[k] -= row[j] * triangle[j, k]
+    return total if is_determined else math.inf

@@ -4,7 +4,8 @@ Along each of n directions, with sigma points g± at ±c = ±√3 standard devia
     slope s = (g₊ - g₋)/2c,    bend d = (g₊ + g₋ - 2g₀)/2c²,
     mean = g₀ + Σd,    covariance = Σs·sᵀ + 3·Σd·dᵀ + (2 - 3/n)·(Σd)·(Σd)ᵀ,
 which cannot be negative. The slopes along z become a matrix, so the Kalman filter's own update and
-smoother apply. c shrinks where a point would leave a bound or the equations' domain.
+smoother apply. Points that would near a bound or leave the equations' domain are drawn in; the slope
+is then taken over their shorter reach, and the bend is not extrapolated beyond it.
 """
 
 import math
@@ -94,7 +95,7 @@ def _differences(u: Unscented) -> int:
     for i in range(len(k.point)):
         room = min(k.point[i] - k.lower[i], k.upper[i] - k.point[i])
         if room > 0.0:
-            reach = min(reach, 0.9 * room / abs(u.direction[i]))
+            reach = min(reach, 0.5 * room / abs(u.direction[i]))
     for _ in range(30):
         status = _evaluate(u, u.above, reach)
         if status == OK:
@@ -106,7 +107,7 @@ def _differences(u: Unscented) -> int:
         above, below = u.above[i], u.below[i]
         bend = above + below - 2 * u.centre[i]
         u.above[i] = (above - below) / (2 * reach)
-        u.below[i] = bend / (2 * reach**2) if abs(bend) > 1e-14 * (abs(above) + abs(below)) else 0.0
+        u.below[i] = bend / 6 if abs(bend) > 1e-14 * (abs(above) + abs(below)) else 0.0
     return status
 
 

@@ -43,7 +43,8 @@ class Schema:
             raise DataError(
                 f"there is no column {self.header(name)!r}; the columns are {listing(headers)}"
                 + (f"; {hint}" if hint.endswith("?") else ".")
-                + f' Another header can be named in the model, under [columns]: {name} = "Header"'
+                + f' Name another header under [columns] in a model file, as {name} = "Header", or'
+                " by a black box's options for its outputs and inputs"
             )
         return header
 

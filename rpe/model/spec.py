@@ -34,6 +34,7 @@ class Parameter:
     upper: float
     drift: float
     held: bool
+    candidate: bool
     loose: bool  # its sd is only the default
 
 
@@ -154,7 +155,9 @@ def _parameter(where: str, given: Any) -> Parameter:
     if held and drift:
         raise ModelError(f"{where} is held at its value, so it cannot drift; remove one key")
     sd = _spread(f"{where}.sd", keys.get("sd", abs(value) or 1))
-    return Parameter(value, sd, lower, upper, drift, held, "sd" not in keys)
+    return Parameter(
+        value, sd, lower, upper, drift, held, keys.get("candidate", False), "sd" not in keys
+    )
 
 
 def _table(where: str, given: Any, allowed: Collection[str] | None = None) -> dict[str, Any]:

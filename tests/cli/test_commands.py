@@ -43,7 +43,7 @@ def test_run_gives_what_the_library_does(method, source, tmp_path):
     expected = estimator.run(TABLE).to_frame()
     names = ("samples", "params", "stderr", "loglik", "skipped")
     summary = {name: getattr(estimator, name) for name in names}
-    assert json.loads(result.stdout) == summary | {"state": {"x": estimator.state[0]}}
+    assert json.loads(result.stdout) == summary | {"state": {"x": estimator.state[0]}, "alarms": []}
     pd.testing.assert_frame_equal(pd.read_csv(out, index_col="t"), expected)
 
 
@@ -124,7 +124,7 @@ def test_the_demo_finds_the_truth():
     ],
 )
 def test_other_methods_and_black_boxes(arguments, estimator, source):
-    result = invoke("run", arguments[0], source, *arguments[1:], "--json")
+    result = invoke("run", arguments[0], source, *arguments[1:], "--json", "--no-monitor")
     expected = estimator().run(TABLE).params.iloc[-1].to_dict()
     assert json.loads(result.stdout)["params"] == expected
 

@@ -1,0 +1,52 @@
+"""`rpe diagnose`."""
+
+from typing import TYPE_CHECKING, Any
+
+import rpe
+from rpe.cli import console, files, options
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+SHOWN = 8  # candidates
+
+
+def diagnose(
+    model: options.ModelFile,
+    source: options.Source,
+    json: options.Json = False,
+    encoding: options.Encoding = None,
+    separator: options.Separator = None,
+    decimal: options.Decimal = None,
+    dayfirst: options.DayFirst = None,
+) -> None:
+    """Tell whether a model's equations fit a record, where they fail, and what they lack."""
+    import pandas as pd
+
+    reading = {"encoding": encoding, "separator": separator, "decimal": decimal}
+    with console.command():
+        loaded, tables = rpe.Model.load(model), list["pd.DataFrame"]()
+        files.for_each_table(source, tables.append, **reading, dayfirst=dayfirst)
+        found = rpe.diagnose(loaded, pd.concat(tables, ignore_index=True))
+        if json:
+            console.print_json(_summary(found))
+            return
+        print(console.printable(str(found)))
+        rows = [
+            [str(name), *(f"{row[key]:.3g}" for key in ("estimate", "statistic", "p_value"))]
+            for name, row in found.candidates[:SHOWN].iterrows()
+        ]
+        if rows:
+            print()
+            console.print_table(["candidate", "estimate", "statistic", "p-value"], rows)
+
+
+def _summary(found: Any) -> dict[str, Any]:
+    names = ("adequate", "samples", "params", "stderr", "drifting", "correlated", "notes")
+    return {name: getattr(found, name) for name in names} | {
+        "candidates": found.candidates.reset_index().to_dict("records"),
+        "intervals": [
+            {key: getattr(interval, key) for key in ("start", "end", "start_time", "end_time")}
+            for interval in found.intervals
+        ],
+    }

@@ -1,0 +1,267 @@
+"""A monitor's tests, run once a sample has been accepted.
+
+Each *cause* has a signature g, the way in which a unit of it would move the innovations: a
+parameter's or a gain's gradient, a sensor's own axis, or an output's last error. Its score is
+s = gᵀ·S⁻¹·ε, with information I = gᵀ·S⁻¹·g, and a change δ has the log-likelihood ratio δ·s - δ²·I/2.
+Page's CUSUM adds that up, for both signs, with δ set to move a usual sample by SHIFT deviations.
+"""
+
+import math
+
+from rpe.kernels import dense
+from rpe.kernels.block import Block, Indices, Matrix, Vector, kept, linked, local
+from rpe.kernels.compiler import Routine, kernel
+from rpe.kernels.screening import COARSE, Screen
+from rpe.kernels.status import OK, REVISE
+
+SHIFT = 0.5
+LARGE, USUALLY_LARGE, NOISE_ODDS = 1.5, 0.1336, 4.0  # a noise test counts the errors past LARGE
+RUN = 4  # so many outliers in a row are a change
+BATCH, MATURITY = 32, 2  # scores are summed in batches, which count once so many more have passed
+CALM, MOST_RECOVERY = 4, 200  # samples
+
+# What there is to report, as bits.
+OUTLIER, STUCK, CHANGE = 1, 2, 4
+# The columns of the record of recent samples; then come errors, scores and information.
+NUMBER, TIME, SQUARE, SEEN, HEADER = 0, 1, 2, 3, 4
+
+
+class Watch(Block):
+    screen: Screen = linked()
+    thresholds: Vector = local("causes")
+    noise_threshold: float = local()
+    caps: Vector = local("tally")  # on a sample's squared length; see `gates`
+    warmup: int = local()
+    tells_all: int = local()  # Python has detectors of its own, or an outlier to report
+
+    rises: Vector = kept("causes")
+    falls: Vector = kept("causes")
+    information: Vector = kept("causes")  # its recent mean
+    inflation: Vector = kept("causes")  # of the scores' variance, by their correlation in time
+    batch_ratio: Vector = kept("causes")
+    batches: int = kept()
+    louder: Vector = kept("outputs")
+    quieter: Vector = kept("outputs")
+    large_rate: Vector = kept("outputs")
+    previous: Vector = kept("outputs")
+    carry_over: Vector = kept("outputs")  # the errors' usual correlation with the last
+    counts: Vector = kept("outputs")  # behind these calibrations
+    faith: float = kept()  # readings' worth of belief that there is no bias
+    read: Indices = kept("outputs")
+    gaps: int = kept()
+    hesitation: int = kept()  # samples for which a change has been waiting for its name
+    calm: int = kept()  # samples in a row with small errors
+    since_outlier: int = kept()
+    record: Matrix = kept("depth", "columns")
+    recorded: int = kept()
+
+    news: int = local()
+    newly_stuck: Indices = local("outputs")
+    alertness: float = kept()  # the highest test, over its threshold
+    is_armed: int = local()
+    signature: Vector = local("outputs")
+
+
+@Routine
+def judge(w: Watch) -> int:
+    s = w.screen
+    w.news, w.is_armed = 0, 0
+    if s.fresh:
+        s.fresh = 0
+        if s.seen:
+            w.calm = w.calm + 1 if s.square < 1.5 * s.seen + 1 else 0
+        _follow_gaps(w)
+        _follow_repeats(w)
+        if s.seen and not s.recovering:
+            _follow_errors(w)
+    return REVISE if w.news or w.tells_all else OK
+
+
+@kernel
+def _follow_gaps(w: Watch) -> None:
+    s, gap = w.screen, w.screen.sample.gap
+    if gap > 0.0:
+        w.gaps += 1
+        rate, gap = max(1 / w.gaps, 0.01), min(gap, 5 * s.usual_gap) if w.gaps > 1 else gap
+        s.usual_gap += rate * (gap - s.usual_gap)
+        s.gap_spread += rate * (abs(gap - s.usual_gap) - s.gap_spread)
+    s.input_gap_rate += 0.002 * (s.lacks_input - s.input_gap_rate)
+    if s.interrupted:
+        s.recovering, w.calm = MOST_RECOVERY, 0
+    elif s.recovering:
+        s.recovering = 0 if w.calm >= CALM else s.recovering - 1
+
+
+@kernel
+def _follow_repeats(w: Watch) -> None:
+    """A run of equal readings is judged by how often, and how long, this sensor has repeated."""
+    s = w.screen
+    for j in range(len(s.last)):
+        reading, w.newly_stuck[j] = s.readings[j], 0
+        if math.isnan(reading):
+            continue
+        w.read[j] += 1
+        if reading == s.last[j]:
+            s.repeats[j] += 1
+            chance = max(s.repeat_rate[j], 1 / w.read[j])
+            if chance < COARSE:
+                s.evidence[j] -= math.log(chance)
+            elif abs(s.errors[j]) > 4.0:  # a coarse sensor may rest for as long as the plant does
+                s.evidence[j] += 4.0
+            is_long = s.repeats[j] > 2 * s.longest[j] + 1
+            if is_long and s.evidence[j] > s.stuck_evidence and not (s.is_stuck[j] or s.holding):
+                s.is_stuck[j] = w.newly_stuck[j] = 1
+                w.news |= STUCK
+            if not (s.holding and s.age == w.read[j] - 1):
+                continue
+        if not s.is_stuck[j]:
+            run = s.repeats[j] + 1
+            rate = min(run * max(1 / w.read[j], 0.02), 1.0)
+            s.repeat_rate[j] += rate * (s.repeats[j] / run - s.repeat_rate[j])
+            s.longest[j] = max(s.longest[j], s.repeats[j])
+        if reading != s.last[j]:
+            if not (s.rejected[j] or math.isnan(s.last[j])):
+                change = abs(reading - s.last[j])
+                s.step[j] += 0.1 * (change - s.step[j]) if s.step[j] else change
+            s.last[j], s.repeats[j], s.evidence[j], s.is_stuck[j] = reading, 0, 0.0, 0
+
+
+@kernel
+def _follow_errors(w: Watch) -> None:
+    s = w.screen
+    if s.sample.doubtful and not s.is_outlier:
+        return
+    s.outlier_run = s.outlier_run + 1 if s.is_outlier else 0
+    is_alone = s.is_outlier > 0 and w.since_outlier > 10
+    w.since_outlier = 0 if s.is_outlier else w.since_outlier + 1
+    row = w.record[w.recorded % len(w.record)]
+    w.recorded += 1
+    row[TIME], row[SQUARE], row[SEEN] = s.sample.time, s.square, s.seen
+    row[NUMBER] = s.sample.number
+    shrink = math.sqrt(w.caps[s.seen] / s.square) if s.square > w.caps[s.seen] else 1.0
+    w.is_armed, w.alertness = not s.holding, 0.0
+    _score(w, row, shrink, w.is_armed > 0 and not is_alone)
+    if w.is_armed and not is_alone:
+        _test_noise(w)
+    if not s.is_outlier:
+        _calibrate(w, shrink)
+    if w.recorded % BATCH == 0:
+        _calibrate_scores(w)
+    s.age += 1
+    if w.is_armed:
+        w.hesitation *= w.alertness > 0.5
+        w.news |= OUTLIER * s.is_outlier | CHANGE * (w.alertness > 1.0 or s.outlier_run >= RUN)
+        return
+    s.holding -= 1
+    if s.holding == w.warmup // 2:  # until now the estimator was still finding its feet
+        dense.fill_vector(w.counts, 0.0)
+        w.recorded = w.batches = 0
+
+
+@kernel
+def _score(w: Watch, row: Vector, shrink: float, tests: bool) -> None:
+    s, g = w.screen, w.signature
+    m, causes, scored = len(g), len(w.rises), s.sample.gradient.shape[1]
+    # An estimated covariance's inverse is too large, and the more so for many outputs.
+    modesty = 1 - (s.seen - 1) / s.freedom
+    rate = max(1 / (s.age + 1), 0.005)
+    for j in range(m):
+        row[HEADER + j] = s.errors[j] if s.units[j] else math.nan
+    for c in range(causes):
+        score, information = 0.0, 0.0
+        if c < scored:
+            for i in range(m):
+                g[i] = s.sample.gradient[i, c] * s.units[i]
+                if g[i] != 0.0:
+                    score += g[i] * s.weighted[i]
+                    information += g[i] * g[i] * s.precision[i, i]
+                    for j in range(i):
+                        information += 2 * g[i] * g[j] * s.precision[i, j]
+        elif c < scored + m:
+            j = c - scored
+            score, information = s.units[j] * s.weighted[j], s.units[j] ** 2 * s.precision[j, j]
+        elif s.units[c - scored - m]:
+            j = c - scored - m
+            information = w.previous[j] ** 2
+            score = w.previous[j] * _own_error(s, j) - w.carry_over[j] * information
+        score *= modesty
+        row[HEADER + m + c], row[HEADER + m + causes + c] = score, information
+        w.information[c] += rate * (information - w.information[c])
+        if tests and information > 0.0:
+            change = SHIFT / math.sqrt(max(w.information[c], information / 36))
+            gain, cost = change * score * shrink, change * change * information / 2
+            w.rises[c] = cusum(w.rises[c], (gain - cost) / w.inflation[c])
+            w.falls[c] = cusum(w.falls[c], (-gain - cost) / w.inflation[c])
+            w.alertness = max(w.alertness, max(w.rises[c], w.falls[c]) / w.thresholds[c])
+
+
+@kernel
+def _own_error(s: Screen, j: int) -> float:
+    """The part of an output's error that the others do not share, in its own deviations."""
+    return float(s.weighted[j] / math.sqrt(s.precision[j, j]))
+
+
+@kernel
+def cusum(total: float, log_ratio: float) -> float:
+    """Page (1954): the log-likelihood ratio since its most favourable starting point."""
+    return max(total + log_ratio, 0.0)
+
+
+@kernel
+def _test_noise(w: Watch) -> None:
+    """Counting large errors, not adding their squares, keeps heavy tails from raising alarms."""
+    s, odds = w.screen, math.log(NOISE_ODDS)
+    for j in range(len(w.louder)):
+        if s.units[j]:
+            is_coarse = s.repeat_rate[j] > COARSE / 2
+            is_large = abs(s.errors[j]) > LARGE
+            # A learned noise level shifts as it settles, so the Gaussian rate is allowed too.
+            usual = USUALLY_LARGE if s.least_variance == 1.0 else w.large_rate[j]
+            high, low = max(w.large_rate[j], usual), min(w.large_rate[j], usual)
+            up = is_large * odds - math.log(1 + high * (NOISE_ODDS - 1))
+            down = -math.log(1 - low * (1 - 1 / NOISE_ODDS)) - is_large * odds
+            w.louder[j] = cusum(w.louder[j], up)
+            w.quieter[j] = 0.0 if is_coarse else cusum(w.quieter[j], down)
+            w.alertness = max(w.alertness, max(w.louder[j], w.quieter[j]) / w.noise_threshold)
+
+
+@kernel
+def _calibrate(w: Watch, shrink: float) -> None:
+    """Running means of what is usual for this stream, since the start or the last change."""
+    s = w.screen
+    for j in range(len(w.counts)):
+        error = shrink * _own_error(s, j)
+        if s.units[j]:
+            w.counts[j] += 1
+            count, deviation = w.counts[j], s.raw[j] - s.bias[j]
+            deviation *= 1.0 if s.holding else shrink
+            s.bias[j] += deviation / (count + w.faith)
+            s.variance[j] += (deviation * deviation - s.variance[j]) / count
+            w.large_rate[j] += ((abs(s.errors[j]) > LARGE) - w.large_rate[j]) / (count + 20)
+            w.carry_over[j] += (
+                w.previous[j] * (error - w.carry_over[j] * w.previous[j]) / (count + 10)
+            )
+        w.previous[j] = error
+
+
+@kernel
+def _calibrate_scores(w: Watch) -> None:
+    """Real errors are correlated. Batch sums show by how much that widens each score's spread.
+
+    A batch counts only once it has aged, so that a change cannot hide itself.
+    """
+    if w.recorded <= BATCH * MATURITY:
+        return
+    first, causes = w.recorded - BATCH * (MATURITY + 1), len(w.rises)
+    column = HEADER + len(w.counts)
+    w.batches += 1
+    for c in range(causes):
+        score, information = 0.0, 0.0
+        for k in range(first, first + BATCH):
+            row = w.record[k % len(w.record)]
+            if row[SQUARE] < w.screen.gates[int(row[SEEN])]:
+                score += row[column + c]
+                information += row[column + causes + c]
+        ratio = score * score / information if information > 0.0 else 1.0
+        w.batch_ratio[c] += (ratio - w.batch_ratio[c]) / w.batches
+        w.inflation[c] = max(1.0, w.batch_ratio[c] / (1 + 1 / math.sqrt(w.batches)))

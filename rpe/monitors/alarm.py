@@ -1,0 +1,52 @@
+"""What a monitor or a detector reports."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+KINDS = ("outlier", "sensor", "stuck", "noise", "parameter", "structure")
+
+
+@dataclass(frozen=True)
+class Alarm:
+    """It prints as one plain sentence.
+
+    `size` is, by `kind`: an outlier's error or a sensor's offset, in the output's units; a stuck
+    sensor's reading; the noise's new sd over its old; a parameter's change; or, for the structure,
+    the errors' correlation with the one before.
+    """
+
+    sample: int
+    time: Any
+    onset: int  # the number of the first sample that was affected
+    kind: str
+    name: str  # the likeliest output or parameter
+    size: float
+    alternatives: tuple[str, ...] = ()  # names that explain the data nearly as well
+    message: str = field(default="", repr=False)
+
+    def __str__(self) -> str:
+        return self.message
+
+
+def when(time: Any) -> str:
+    return f"t = {time:.10g}" if isinstance(time, int | float) else f"{time}"
+
+
+def finding(kind: str, name: str, size: float, value: float | None = None) -> str:
+    """`value` is a parameter's, before the change."""
+    if kind == "outlier":
+        side = "above" if size > 0 else "below"
+        return f"{name} read {abs(size):.3g} {side} its prediction, and was left out"
+    if kind == "stuck":
+        return f"{name} is stuck at {size:.6g}"
+    if kind == "sensor":
+        return f"{name} reads about {abs(size):.2g} too {'high' if size > 0 else 'low'}"
+    if kind == "noise":
+        return f"the noise in {name} {'rose' if size > 1 else 'fell'} to {size:.2g} times its level"
+    if kind == "structure":
+        return f"the equations stopped fitting {name}, whose errors now follow a pattern"
+    if value and value > 0 and -0.95 < size / value < 10:
+        amount = f"{float(f'{100 * abs(size) / value:.2g}'):g} %"
+    else:
+        amount = f"{abs(size):.2g}"
+    return f"{name} {'rose' if size > 0 else 'fell'} by about {amount}"

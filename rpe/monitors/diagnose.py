@@ -1,0 +1,136 @@
+"""`diagnose`: is the structure right, where does it fail, and what is missing?"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from rpe.errors import DataError
+from rpe.estimators.options import check_model
+from rpe.estimators.rpe import RPE
+from rpe.model.model import Model
+from rpe.model.table import is_table
+from rpe.monitors.candidates import Candidate, extend
+from rpe.monitors.detectors import ljung_box
+from rpe.monitors.diagnosis import Diagnosis, Interval
+from rpe.monitors.residuals import Residuals
+from rpe.monitors.stretches import failing_stretches, merge
+
+# The chance that each family of tests accuses a correct model: 5 % in all.
+LEVELS = {"candidates": 0.025, "intervals": 0.01, "drift": 0.01, "whiteness": 0.005}
+SPLITS = np.linspace(0.1, 0.9, 9)  # shares of a parameter's information at which it may change
+LEAST_READINGS, READINGS_EACH = 20, 5  # in all, and for each unknown
+
+
+def diagnose(model: Model, data: Any) -> Diagnosis:
+    """Fit the model to a whole table by its prediction errors, and test what they leave over.
+
+    It tries the parameters marked `candidate`. If there are none, it tries in each equation a
+    constant, each input and each state.
+
+    >>> import numpy as np, rpe
+    >>> u = np.sin(np.arange(200))
+    >>> table = {"u": u, "y": 2 * u + 1 + np.random.default_rng(0).normal(0, 0.1, 200)}
+    >>> model = rpe.Model(inputs=["u"], parameters={"b": 1}, outputs={"y": {"equals": "b * u"}})
+    >>> rpe.diagnose(model, table).candidates["meaning"].iloc[0]
+    'add 1 to outputs.y.equals'
+    """
+    if not is_table(data):
+        raise DataError("diagnose takes one table that holds the outputs, the inputs and any times")
+    extended, candidates, notes = extend(check_model(model))
+    estimator = RPE(extended)
+    rows = estimator._rows(data, None, None)
+    estimator._run(rows, ())
+    names = [name for name in estimator.params if name not in {c.parameter for c in candidates}]
+    counts = (~np.isnan(rows.values[estimator.skipped :, : len(model.outputs)])).sum(axis=0)
+    needed = LEAST_READINGS + READINGS_EACH * (len(names) + estimator.gain.size)
+
+    table = _table(candidates, np.full((3, len(candidates)), np.nan))
+    intervals, drifting, correlated, adequate = [], list[str](), [], None
+    if counts.sum() < needed:
+        notes.append(f"The record is too short: it has {counts.sum()} readings of {needed} needed.")
+    else:
+        residuals, labels = Residuals(estimator, rows), estimator._labels(rows)
+        columns = {name: residuals.first + i for i, name in enumerate(estimator.params)}
+        table = _test_candidates(residuals, candidates, columns, extended.params)
+        drifting = _drifting(residuals, {name: columns[name] for name in names})
+        stretches, level = [], 1 / len(model.outputs)
+        for name, errors, count in zip(model.outputs, residuals.errors.T, counts, strict=True):
+            if count < LEAST_READINGS:
+                notes.append(f"{name} has too few readings to be tested by itself.")
+            elif np.nanstd(errors) > 1e-7 * np.nanmax(
+                abs(rows.values[:, model.outputs.index(name)])
+            ):
+                stretches += failing_stretches(errors, LEVELS["intervals"] * level)
+                lags = min(10, count // 5)
+                statistic = ljung_box(errors[~np.isnan(errors)], lags)[0]
+                correlated += [name] * bool(chdtrc(lags, statistic) < LEVELS["whiteness"] * level)
+        first = residuals.first_sample
+        intervals = [Interval.of(a + first, b + first, labels) for a, b in merge(stretches)]
+        untested = table.index[table["p_value"].isna()]
+        notes += [f"The data cannot tell {name} from the free parameters." for name in untested]
+        if table["significant"].any() or intervals or drifting or correlated:
+            adequate = False
+        elif not len(untested) and counts.min() >= LEAST_READINGS:
+            adequate = True
+    params, stderr = (
+        {name: d[name] for name in names} for d in (estimator.params, estimator.stderr)
+    )
+    findings = table, intervals, drifting, correlated
+    return Diagnosis(adequate, *findings, params, stderr, estimator.samples, notes)
+
+
+def _test_candidates(
+    residuals: Residuals,
+    candidates: list[Candidate],
+    columns: dict[str, int],
+    values: dict[str, float],
+) -> pd.DataFrame:
+    gradients = np.zeros((len(residuals.white), len(candidates)))
+    for i, candidate in enumerate(candidates):
+        if candidate.parameter in columns:  # or else it only sets a noise level
+            gradients[:, i] = residuals.gradients[:, columns[candidate.parameter]]
+    results = np.array(residuals.test(gradients))
+    results[0] += [values[candidate.parameter] for candidate in candidates]
+    tested = ~np.isnan(results[2])
+    results[2] = np.minimum(results[2] * tested.sum(), 1.0)
+    # A plain term that the model already has in some form is not worth a mention.
+    shown = [i for i, candidate in enumerate(candidates) if candidate.is_declared or tested[i]]
+    return _table([candidates[i] for i in shown], results[:, shown])
+
+
+def _table(candidates: list[Candidate], results: Any) -> pd.DataFrame:
+    index = pd.Index([candidate.name for candidate in candidates], name="name")
+    table = pd.DataFrame(results.T, index, ["estimate", "statistic", "p_value"])
+    table["significant"] = table["p_value"] < LEVELS["candidates"]
+    table["meaning"] = [
+        "not tested"
+        if np.isnan(estimate)
+        else candidate.wording.replace("{}", f"{estimate:.3g}", 1)
+        for candidate, estimate in zip(candidates, results[0], strict=True)
+    ]
+    return table.sort_values("statistic", ascending=False, kind="stable")
+
+
+def _drifting(residuals: Residuals, columns: dict[str, int]) -> list[str]:
+    """Those that are better off with another value from some sample on, the clearest first.
+
+    Each one found is allowed for, so that its neighbours are not blamed for it too.
+    """
+    found: list[str] = []
+    for _ in range(3 * len(columns)):
+        best = (LEVELS["drift"] / (len(columns) * len(SPLITS)), 0.0, "", residuals.white)
+        for name, column in columns.items():
+            gradient = residuals.gradients[:, column]
+            information = np.cumsum(gradient**2)
+            later = gradient[:, None] * (information[:, None] > SPLITS * information[-1])
+            _, statistics, chances = residuals.test(later)
+            for split in np.flatnonzero(chances <= best[0]):
+                if statistics[split] > best[1]:
+                    best = (chances[split], statistics[split], name, later[:, split])
+        if not best[2]:
+            break
+        found.append(best[2])
+        residuals.allow(best[3])
+    return list(dict.fromkeys(found))

@@ -1,0 +1,71 @@
+"""A model fitted to a whole record, and the score tests that its errors allow."""
+
+import numpy as np
+from scipy.linalg import orth
+from scipy.special import fdtrc
+
+from rpe.errors import DivergenceError
+from rpe.estimators.refit import whitener_for
+from rpe.estimators.rpe import RPE
+from rpe.kernels.block import Matrix, Vector
+from rpe.model.table import Rows
+
+DISTINCT = 1e-4  # the least share of a gradient's length that the free ones must leave unexplained
+
+
+class Residuals:
+    """Whitened errors and their gradients, one row a reading, in the order of the record."""
+
+    def __init__(self, estimator: RPE, rows: Rows) -> None:
+        starter, m = estimator._starter, len(estimator.model.outputs)
+        held = rows.values[estimator.skipped :].copy()
+        for column in held[:, m:-1].T:
+            column[:] = column[
+                np.maximum.accumulate(np.where(np.isnan(column), 0, np.arange(len(held))))
+            ]
+        with np.errstate(all="ignore"):
+            fitted = starter.refit(held) or not starter.learner.prior_variance.any()
+            replay = starter.replayer(held)(starter.learner.estimate.copy()) if fitted else None
+        if replay is None:
+            raise DivergenceError(
+                "the model cannot be fitted to this record; check its first guesses"
+            )
+        self.errors, self.first_sample = replay.errors, estimator.skipped
+
+        seen, noise = ~np.isnan(replay.errors), starter.learner.noise.covariance
+        seen &= noise.diagonal() > 0
+        both = np.concatenate([replay.gradients, replay.errors[:, :, None]], axis=2)
+        for pattern in np.unique(seen[seen.any(axis=1)], axis=0):
+            channels = np.flatnonzero(pattern)
+            part = np.ix_(np.flatnonzero((seen == pattern).all(axis=1)), channels)
+            both[part] = whitener_for(noise, channels) @ both[part]
+        self.white, self.gradients = both[seen][:, -1], both[seen][:, :-1]
+        self.first = int(starter.learner.first)  # the column of the first parameter
+        self.basis = _basis(self.gradients[:, starter.learner.prior_variance > 0])
+
+    def allow(self, column: Vector) -> None:
+        """Count one more effect among those that are fitted."""
+        self.basis = _basis(np.c_[self.basis, column])
+
+    def test(self, columns: Matrix) -> tuple[Vector, Vector, Vector]:
+        """For each column alone: its coefficient, F statistic and p-value, beside the free ones.
+
+        This is the model-expansion test of Leontaritis and Billings. It is NaN for a column that
+        the free ones can mimic.
+        """
+        errors = self.white - self.basis @ (self.basis.T @ self.white)
+        own = columns - self.basis @ (self.basis.T @ columns)
+        information = (own**2).sum(axis=0)
+        information[information <= DISTINCT**2 * (columns**2).sum(axis=0)] = np.nan
+        estimates = errors @ own / information
+        explained, freedom = estimates**2 * information, len(errors) - self.basis.shape[1] - 1
+        # Errors at the level of round-off, as from a simulation without noise, prove nothing.
+        left = np.maximum(errors @ errors - explained, 1e-2 * freedom)
+        statistics = explained / (left / freedom)
+        return estimates, statistics, fdtrc(1, freedom, statistics)
+
+
+def _basis(columns: Matrix) -> Matrix:
+    lengths = np.linalg.norm(columns, axis=0)
+    unit = columns[:, lengths > 0] / lengths[lengths > 0]
+    return orth(unit, rcond=1e-9) if unit.size else unit
