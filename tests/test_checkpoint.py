@@ -1,12 +1,13 @@
 import json
 import os
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import rpe
 from tests import systems
-from tests.estimators.subjects import SUBJECTS, assert_same, dated
+from tests.estimators.subjects import SUBJECTS, assert_same, dated, readout
 
 
 @pytest.fixture
@@ -62,3 +63,17 @@ def test_dates_and_their_zone_are_kept(path):
     assert str(resumed.forecast(1).mean.index[0]) == str(table["t"][30])
     resumed.run(table[30:])
     assert_same(resumed, whole)
+
+
+STORED = Path(__file__).with_name("checkpoints")
+
+
+@pytest.mark.parametrize("name", [*SUBJECTS, "Monitor"])
+def test_checkpoints_of_format_version_1_open_and_carry_on(name):
+    """Each was saved after 40 samples. A later release may not regenerate them."""
+    stored = rpe.load(STORED / f"1 {name}.npz".replace(" ", "_"))
+    subject = SUBJECTS["RPE" if name == "Monitor" else name]
+    stored.run(subject.table[40:])
+    estimator = stored.estimator if name == "Monitor" else stored
+    expected = readout(subject.after(len(subject.table)))
+    np.testing.assert_allclose(readout(estimator), expected, rtol=1e-4, atol=1e-8)

@@ -83,6 +83,7 @@ class Estimator(ABC):
 
     def _reopen(self, readings: float) -> None:
         """Something has changed: keep only as much knowledge as so many readings would give."""
+        return None  # a frozen filter has none to lose
 
     def reset(self) -> None:
         """Forget every sample."""

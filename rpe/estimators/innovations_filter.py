@@ -1,6 +1,5 @@
 """A filter with a fixed gain."""
 
-
 import numpy as np
 from numpy.typing import ArrayLike
 

@@ -80,4 +80,4 @@ class History:
         return pd.DataFrame(self.part(record), index, self.names[record], copy=False)
 
     def trajectory(self, index: "pd.Index[Any]") -> Trajectory:
-        return Trajectory(*(self.table(record, index) for record in HISTORIES))
+        return Trajectory(**{name: self.table(name, index) for name in HISTORIES}, alarms=[])

@@ -49,6 +49,7 @@ class Kalman(Block):
     started: int = kept()
     readings: int = kept()  # samples that had one, since the start or a change
     gain: Matrix = kept("size", "outputs")
+    held_back: int = kept()  # a bound shortened the last correction
     correction: Vector = kept("size")  # of the mean, by the last readings
 
     point: Vector = local("size")  # where to linearise
@@ -77,6 +78,7 @@ def kalman_step(k: Kalman) -> int:
         return status
     dense.copy_vector(k.point, belief.mean)
     dense.fill_vector(k.correction, 0.0)
+    k.held_back = 0
     dense.set_diagonal(k.gain, 0.0)
     dense.fill_vector(evidence.precisions, 0.0)
     dense.fill_vector(evidence.surplus, 0.0)
@@ -173,6 +175,7 @@ def _correct(k: Kalman) -> None:
         down, up = (k.lower[i] - mean[i]) / 2, (k.upper[i] - mean[i]) / 2
         k.correction[i] = min(max(k.evidence.step[i], down), up)
         k.point[i] = mean[i] + k.correction[i]
+        k.held_back |= k.correction[i] != k.evidence.step[i]
 
 
 @kernel

@@ -1,7 +1,8 @@
 """The smoother, over the states that the filter went through.
 
-It carries the gradient r and curvature N of the later readings' log-likelihood backwards (Bryson and
-Frazier), which inverts nothing:    δ = P·r,    V = P - P·N·P,    for the shift δ of the filter's mean.
+It carries the gradient r and curvature N of the later readings' log-likelihood backwards (Bryson
+and Frazier), which inverts nothing. With δ for the shift of the filter's mean,
+    δ = P·r,    V = P - P·N·P.
 
 That loses V where P is infinite or vast, as it is at the start. There it takes Rauch, Tung and
 Striebel's step, with the next state T·z + noise as one more reading of z for the filter's own
@@ -36,6 +37,7 @@ class Smoother(Block):
     disturbances: Matrix = linked("count", "size")  # of the step after each sample
     inputs: Vector = local("input_count")
     surprise: Vector = local("size")
+    is_off_course: int = local()  # a later correction was not the one that r and N assume
     has_next: int = local()
     pull: Vector = local("size")  # r
     curvature: Matrix = local("size", "size")  # N
@@ -54,7 +56,7 @@ def smooth(s: Smoother) -> int:
         if s.has_next:
             _look_ahead(s, time)
             dense.copy_vector(s.memory, s.memories[row])
-        if not _step_by_curvature(s, position < 2 * size):
+        if s.is_off_course or not _step_by_curvature(s, position < 2 * size):
             _step_by_gain(s)
         for i in range(size):
             s.means[row, i] = k.belief.mean[i] + s.smoothed.mean[i]
@@ -65,6 +67,7 @@ def smooth(s: Smoother) -> int:
             s.surprise[i] = s.smoothed.mean[i] + k.correction[i]
         _record(s, row)
         _add_readings(s)
+        s.is_off_course |= k.held_back
         time = k.sample.time
         dense.copy_vector(s.inputs, k.sample.inputs)
     return OK

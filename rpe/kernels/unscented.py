@@ -4,8 +4,8 @@ Along each of n directions, with sigma points g± at ±c = ±√3 standard devia
     slope s = (g₊ - g₋)/2c,    bend d = (g₊ + g₋ - 2g₀)/2c²,
     mean = g₀ + Σd,    covariance = Σs·sᵀ + 3·Σd·dᵀ + (2 - 3/n)·(Σd)·(Σd)ᵀ,
 which cannot be negative. The slopes along z become a matrix, so the Kalman filter's own update and
-smoother apply. Points that would near a bound or leave the equations' domain are drawn in; the slope
-is then taken over their shorter reach, and the bend is not extrapolated beyond it.
+smoother apply. Points that would near a bound or leave the equations' domain are drawn in; the
+slope is then taken over their shorter reach, and the bend is not extrapolated beyond it.
 """
 
 import math

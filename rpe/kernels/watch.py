@@ -2,8 +2,9 @@
 
 Each *cause* has a signature g, the way in which a unit of it would move the innovations: a
 parameter's or a gain's gradient, a sensor's own axis, or an output's last error. Its score is
-s = gᵀ·S⁻¹·ε, with information I = gᵀ·S⁻¹·g, and a change δ has the log-likelihood ratio δ·s - δ²·I/2.
-Page's CUSUM adds that up, for both signs, with δ set to move a usual sample by SHIFT deviations.
+s = gᵀ·S⁻¹·ε, with information I = gᵀ·S⁻¹·g, and a change δ has the log-likelihood ratio
+δ·s - δ²·I/2. Page's CUSUM adds that up, for both signs, with δ set to move a usual sample by SHIFT
+deviations.
 """
 
 import math

@@ -119,4 +119,4 @@ def _weights(squares: Vector, caps: Vector) -> Vector:
 
 def _correlation(errors: Vector) -> float:
     errors = np.nan_to_num(errors)
-    return float(errors[1:] @ errors[:-1] / max(errors @ errors, 1e-300))
+    return float(errors[1:] @ errors[:-1] / (errors @ errors or 1.0))

@@ -205,7 +205,7 @@ class ChiSquare(Detector):
 
 
 class Whiteness(Detector):
-    """Tests each block of `window` values for correlation at the first `lags` (Ljung and Box, 1978).
+    """Tests each block of `window` values for correlation at the first `lags` (Ljung and Box).
 
     After an alarm it stays silent until a block has passed again.
 

@@ -36,9 +36,9 @@ class Interval(tuple[int, int]):
 class Diagnosis:
     """It prints as a verdict and its reasons.
 
-    `adequate` is None where the data cannot tell, and `notes` then say why. `candidates` is indexed by
-    name, best first, with `estimate`, `statistic`, a `p_value` that allows for how many were tried,
-    whether that is `significant`, and its `meaning` in words; one that cannot be tested has NaN.
+    `adequate` is None where the data cannot tell, and `notes` then say why. `candidates` is indexed
+    by name, best first, with `estimate`, `statistic`, a `p_value` that allows for how many were
+    tried, whether that is `significant`, and its `meaning`; one that cannot be tested has NaN.
     """
 
     adequate: bool | None

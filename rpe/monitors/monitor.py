@@ -107,7 +107,7 @@ class Monitor:
     def run(
         self, y: Any, u: Any = None, t: Any = None, *, keep: Iterable[str] = HISTORIES
     ) -> Trajectory:
-        """As the estimator's, with the new `alarms`. After an error they come with the next call."""
+        """As the estimator's, with the new `alarms`. After an error, the next call has them."""
         trajectory = self._feed(self._estimator.run, y, u, t, keep=keep)
         return dataclasses.replace(trajectory, alarms=self._collect())
 
@@ -142,9 +142,9 @@ class Monitor:
             is_over = watch.calm >= waited >= 2 or (waited >= MOST_WAIT / 2 and watch.calm > 0)
             if (is_over and watch.alertness < 0.5) or waited >= MOST_WAIT:
                 self._release()
-        for j, detector in self._own if watch.is_armed else ():
-            if screen.units[j] and not screen.rejected[j]:
-                self._ask(detector, outputs[j], float(screen.errors[j]))
+        for i, detector in self._own if watch.is_armed else ():
+            if screen.units[i] and not screen.rejected[i]:
+                self._ask(detector, outputs[i], float(screen.errors[i]))
         watch.tells_all = bool(self._own or self._waiting)
 
     def _name_change(self) -> None:

@@ -15,9 +15,10 @@ def failing_stretches(errors: Vector, level: float) -> list[tuple[int, int]]:
     Errors are replaced by the normal scores of their ranks, and summed over windows of every scale.
     """
     where = np.flatnonzero(~np.isnan(errors))
-    values, found = errors[where], []
-    for series, sides in ((values, 2), (abs(values - np.median(values)), 1)):
-        left = np.ones(len(values), bool)
+    values, found = errors[where], list[tuple[int, int]]()
+    left = np.ones(len(values), bool)
+    for sides in (2, 1):  # first the centre, and then the spread of what is left
+        series = values if sides == 2 else abs(values - np.median(values[left]))
         while left.sum() >= 4 * SHORTEST and len(found) < MOST * (3 - sides):
             scores = ndtri(rankdata(series[left]) / (left.sum() + 1))
             window = _worst_window(scores, sides, level / 2)

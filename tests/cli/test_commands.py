@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 import rpe
 from rpe.cli import app
 from tests import systems
+from tests.monitors import faults
 
 MODEL = systems.MODELS / "first_order.toml"
 TABLE = systems.first_order_record(0, 200)
@@ -144,3 +145,24 @@ def test_other_methods_and_black_boxes(arguments, estimator, source):
 def test_bad_choices_are_named(arguments, words, source):
     result = invoke("run", arguments[0], source, *arguments[1:])
     assert result.exit_code == 2 and words in result.stderr
+
+
+def test_alarms_are_printed_and_written(source, tmp_path):
+    table = faults.record(0, 1200, "offset 5", 1000)
+    table.to_csv(source, index=False)
+    (expected,) = rpe.Monitor(rpe.RPE(rpe.Model.load(MODEL))).run(table).alarms
+    assert invoke("run", MODEL, source).stdout.startswith(f"{expected}\n")
+    result = invoke("run", MODEL, source, "--json", "--alarms", tmp_path / "alarms.jsonl")
+    written = [json.loads(line) for line in (tmp_path / "alarms.jsonl").read_text().splitlines()]
+    assert written == json.loads(result.stdout)["alarms"]
+    assert [(a["kind"], a["onset"], a["size"]) for a in written] == [
+        ("sensor", 1000, expected.size)
+    ]
+    assert invoke("run", MODEL, source, "--alarms", source).exit_code == 2
+
+
+def test_diagnose(source):
+    assert invoke("diagnose", MODEL, source).stdout.startswith("The model is adequate")
+    TABLE.assign(y=TABLE["y"] + TABLE["u"]).to_csv(source, index=False)
+    found = json.loads(invoke("diagnose", MODEL, source, "--json").stdout)
+    assert found["adequate"] is False and found["candidates"][0]["name"] == "y.equals + u"

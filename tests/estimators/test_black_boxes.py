@@ -238,3 +238,9 @@ def test_signals_come_from_the_first_sample_that_is_accepted(tmp_path):
 def test_bad_options_are_named(make, words):
     with pytest.raises(rpe.ModelError, match=words):
         make()
+
+
+def test_many_outputs_have_a_sane_likelihood_from_the_start():
+    estimator = rpe.ARX(1, constant=True)
+    estimator.run(np.random.default_rng(0).standard_normal((2000, 10)), keep=())
+    assert estimator.loglik == pytest.approx(-20_000 * np.log(2 * np.pi * np.e) / 2, rel=0.1)

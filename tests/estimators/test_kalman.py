@@ -262,3 +262,38 @@ def test_a_rate_models_steady_gain_comes_from_the_first_gap():
 def test_a_model_with_no_steady_state_gain_is_refused(model):
     with pytest.raises(rpe.ModelError, match="no steady-state gain"):
         rpe.InnovationsFilter(model)
+
+
+def test_a_long_season_with_a_diffuse_start_and_gaps():
+    n = 53  # a trend and 52 weeks
+    f = block_diag([[1, 1], [0, 1]], np.eye(n - 2, k=-1))
+    f[2, 2:] = -1
+    matrices = {"F": f, "H": np.eye(1, n) + np.eye(1, n, 2), "R": np.eye(1)}
+    matrices |= {"Q": np.diag([0.1, 0.01, 0.05, *[0] * (n - 3)]), "G": np.zeros((n, 1))}
+    y, u = np.random.default_rng(0).standard_normal((150, 1)), np.zeros((150, 1))
+    y[[3, 20, 21]] = np.nan
+    peer = statsmodels_result(matrices | {"D": np.zeros((1, 1))}, None, y, u)
+    assert_allclose(
+        rpe.EKF(rpe.Model.linear(**matrices)).smooth(y, u).state, peer.smoothed_state.T, atol=1e-8
+    )
+
+
+@pytest.mark.parametrize("n, noise", [(30, 1), (2, 0)])
+def test_smoothing_with_noise_of_low_rank(n, noise):
+    matrices, start, y, u = random_model(0, n, 1, count=200)
+    loading = np.random.default_rng(1).standard_normal(n)
+    matrices |= {"Q": np.outer(loading, loading), "R": noise * np.eye(1)}
+    smoothed = rpe.EKF(rpe.Model.linear(**matrices, **start)).smooth(y, u)
+    peer = statsmodels_result(matrices, start, y, u)
+    assert_allclose(smoothed.state, peer.smoothed_state.T, atol=1e-7)
+    assert_allclose(smoothed.state_sd**2, np.diagonal(peer.smoothed_state_cov), atol=1e-7)
+
+
+def test_a_frozen_filter_ignores_its_states_units_and_refuses_an_unstable_gain():
+    def covariance(unit):
+        f, q = [[0.9, 1 / unit], [-0.2 * unit, 0.5]], np.diag([1, unit**2])
+        return rpe.InnovationsFilter(rpe.Model.linear(f, [1, 0], Q=q, R=1)).forecast(1).sd
+
+    assert_allclose(covariance(1e6), covariance(1))
+    with pytest.raises(rpe.ModelError, match="unstable"):
+        rpe.InnovationsFilter(rpe.Model.linear(0.5, 1, R=1), 2)

@@ -115,3 +115,13 @@ def test_a_drifting_parameter_is_a_random_walk(kind):
     ours = kind(drifting, joint=True).run(y, t=4 * np.arange(30))
     walk = rpe.EKF(rpe.Model.linear(1, 1, Q=1, R=1, P0=4)).run(y)
     assert_allclose(np.c_[ours.params, ours.stderr], np.c_[walk.state, walk.state_sd], atol=1e-12)
+
+
+def test_sigma_points_keep_away_from_a_pole_at_a_bound():
+    model = rpe.Model(
+        parameters={"volume": {"value": 0.4, "min": 0.01}},
+        outputs={"y": {"equals": "1 / volume", "noise": 0.1}},
+    )
+    assert rpe.UKF(model, joint=True).run(np.full(30, 2.0)).params["volume"].iloc[
+        -1
+    ] == pytest.approx(0.5, abs=0.01)

@@ -138,3 +138,24 @@ def test_a_row_with_a_missing_regressor_is_skipped():
 def test_bad_options_are_named(options, words):
     with pytest.raises(rpe.ModelError, match=words):
         rpe.RLS(**{"regressors": 2} | options)
+
+
+@pytest.mark.parametrize("options", [{"forgetting": 0.9}, {"window": 50}])
+def test_an_overload_code_is_forgotten(options):
+    y, u = rows(0, 3000, 2)
+    clean, spoiled = rpe.RLS(2, **options), rpe.RLS(2, **options)
+    clean.run(y, u)
+    y[100] = u[200, 1] = 9.9e37
+    spoiled.run(y, u)
+    assert spoiled.params == pytest.approx(clean.params)
+    assert spoiled.stderr == pytest.approx(clean.stderr)
+
+
+def test_round_off_never_separates_collinear_regressors():
+    rng = np.random.default_rng(0)
+    celsius = rng.normal(0, 10, 20_000)
+    estimator = rpe.RLS(3)
+    estimator.run(
+        celsius + rng.standard_normal(20_000), np.c_[np.ones(20_000), celsius, 32 + 1.8 * celsius]
+    )
+    assert np.isinf(list(estimator.stderr.values())).all() and np.abs(values(estimator)).max() < 2
