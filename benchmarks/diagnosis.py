@@ -20,7 +20,8 @@ def main() -> None:
         flagged = np.mean([d.adequate is False for d in found])
         estimate = np.median([d.candidates.loc[term, "estimate"] for d in found])
         print(
-            f"{term} = {TERMS[term]}: first in {first:.1%}, inadequate in {flagged:.1%}, median estimate {estimate:.3f}"
+            f"{term} = {TERMS[term]}: first in {first:.1%}, inadequate in {flagged:.1%}, "
+            f"median estimate {estimate:.3f}"
         )
     for title, make, record in (
         ("river, its three candidates", model, lambda seed: river_record(seed, None)),

@@ -10,6 +10,7 @@ import numpy as np
 
 import rpe
 from benchmarks.timing import ratio, seconds
+from rpe.kernels.feed import HISTORIES
 from tests import systems
 from tests.monitors import faults
 
@@ -22,9 +23,8 @@ def false_alarms(count: int = 1_000_000) -> None:
             monitor = rpe.Monitor(rpe.RPE(systems.first_order()), false_alarm_every=every)
             kinds = Counter(alarm.kind for alarm in monitor.run(table, keep=()).alarms)
             shares = np.array([kinds.total(), kinds.total() - kinds["outlier"]]) * every / count
-            print(
-                f"  {noise:9} one in {every:6,}: {shares[0]:.2f}; outliers aside {shares[1]:.2f}; {dict(kinds)}"
-            )
+            title = f"{noise:9} one in {every:6,}"
+            print(f"  {title}: {shares[0]:.2f}; outliers aside {shares[1]:.2f}; {dict(kinds)}")
 
 
 def delays(runs: int = 300, onset: int = 2000) -> None:
@@ -40,14 +40,12 @@ def delays(runs: int = 300, onset: int = 2000) -> None:
         delay = np.median([alarms[0].sample - onset if alarms else np.inf for alarms in lists])
         right = np.mean([faults.is_named(alarms, fault) for alarms in lists])
         single = np.mean([len(alarms) == 1 for alarms in lists])
-        print(
-            f"  {fault:12} median delay {delay:4.0f}; named {right:4.0%}; no other alarm {single:4.0%}"
-        )
+        print(f"  {fault:12} median delay {delay:4.0f}; named {right:4.0%}; alone {single:4.0%}")
 
 
 def cost(count: int = 200_000) -> None:
     table = faults.record(0, count)
-    for keep in ((), rpe.kernels.feed.HISTORIES):
+    for keep in ((), HISTORIES):
 
         def timed(wrap: bool, keep: tuple[str, ...] = keep) -> float:
             estimator = rpe.RPE(systems.first_order())

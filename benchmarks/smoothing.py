@@ -30,7 +30,8 @@ def main() -> None:
     timed(10)
     times = ratio(lambda: timed(LONG), lambda: timed(SHORT), 7)[2]
     print(
-        f"FLS.smooth, {LONG:,} / {SHORT:,} rows: time {times:.1f}, memory {peak(LONG) / peak(SHORT):.1f}"
+        f"FLS.smooth, {LONG:,} / {SHORT:,} rows: "
+        f"time {times:.1f}, memory {peak(LONG) / peak(SHORT):.1f}"
     )
 
 

@@ -45,6 +45,7 @@ class Sample(Block):
     number: int = local()
     gradient: Matrix = linked("outputs", "scored")  # of the prediction, by parameters, then gains
     doubtful: int = local()  # the prediction rests on guesses that its covariance leaves out
+    excused: int = local()  # from `screen`: correct the state, but learn nothing else
     screen: Call = linked()  # may turn readings into NaN
 
 
@@ -150,6 +151,7 @@ def _take(feed: Feed) -> int:
 
     sample.gap = time - feed.last_used if feed.begun else 0.0
     feed.last_used, feed.begun, sample.number = time, 1, feed.samples - 1
+    sample.excused = 0
     status = call(feed.step)
     if status == UNUSED:
         feed.skipped += 1
@@ -161,6 +163,8 @@ def _take(feed: Feed) -> int:
         return status
     row = feed.buffer[feed.buffered]
     _put(row, 0, sample.readings)
+    if sample.excused:
+        dense.fill_vector(row[:m], math.nan)
     _put(row, m, sample.inputs)
     row[last] = time
     feed.buffered += 1

@@ -23,7 +23,7 @@ def frozen_step(r: Recursion) -> int:
     if status != OK or not has_reading(sample.readings):
         return status
     sample.loglik += likelihood(r.learner, predictor.errors, sample.innovation_cov)
-    if r.learner.adapts:
+    if r.learner.adapts and not sample.excused:
         adapt(predictor.noise, sample.readings, predictor.errors, r.spread, 0.0, True)
     correct(predictor)
     count_reading(r)

@@ -99,6 +99,8 @@ def kalman_step(k: Kalman) -> int:
             _predict(k)
         if not has_reading(sample.readings):
             break
+        if sample.excused:
+            _doubt_states(k)
         condition(belief, evidence)
         sample.loglik += 0.0 if iteration else evidence.loglik
         _correct(k)
@@ -164,6 +166,20 @@ def _predict(k: Kalman) -> None:
     if sample.watched:
         regress(k.belief.factor, sample.gradient, k.rotated, k.first_reported)
         screen(sample, evidence.errors)
+
+
+@kernel
+def _doubt_states(k: Kalman) -> None:
+    """The inputs were not known for a while, so the error is the states' and no parameter's."""
+    surprise = 1.0
+    for j in range(len(k.expected)):
+        if not math.isnan(k.evidence.errors[j]):
+            surprise = max(surprise, k.evidence.errors[j] ** 2 / k.sample.innovation_cov[j, j])
+    for j in range(len(k.expected)):
+        for i in range(len(k.expected)):
+            k.evidence.covariance[i, j] *= surprise
+    for i in range(len(k.system.state)):
+        k.belief.factor.diagonal[i] *= surprise
 
 
 @kernel

@@ -77,7 +77,7 @@ def polynomial_step(p: Polynomial) -> int:
         screen(sample, p.errors)
     p.guessed = p.past.shape[1] - 1 if math.isnan(sample.readings[0]) else max(p.guessed - 1, 0)
     _complete(p, sample.readings[0])
-    if not math.isnan(p.errors[0]):
+    if not (math.isnan(p.errors[0]) or sample.excused):
         sample.loglik += likelihood(learner, p.errors, sample.innovation_cov)
         find_step(learner, sample, p.errors, p.gradient, p.spread, True)
         _move(p)

@@ -72,6 +72,10 @@ def recursion_step(r: Recursion) -> int:
     if status != OK or not has_reading(sample.readings):
         return status
 
+    if sample.excused:
+        correct(predictor)
+        return OK
+
     if r.diffuse <= 0:
         sample.loglik += likelihood(learner, predictor.errors, sample.innovation_cov)
     settled = r.readings > 0 and r.diffuse <= 0

@@ -82,7 +82,7 @@ def regression_step(r: Regression) -> int:
             r.past[1 + j], r.guessed, is_whole = sample.prediction[j], r.output_lags, False
     if not (is_warm and has_reading(sample.readings)):
         return OK
-    if not is_whole:
+    if sample.excused or not is_whole:
         return UNUSED
     if dense.first_bad_row(sample.innovation_cov) < 0:
         dense.copy_vector(r.errors, sample.innovation)

@@ -14,6 +14,8 @@ from rpe.kernels.status import OK
 
 COARSE = 0.4  # a sensor that repeats itself this often has steps larger than its noise
 LENIENCE = 4.0  # by which the gate widens while the innovations' covariance is in doubt
+RUN = 4  # so many outliers in a row are a change
+MOST_EXCUSES = 25
 SETTLING = 10  # readings, after a start or a change, before anything is taken away
 
 
@@ -21,6 +23,7 @@ class Screen(Block):
     sample: Sample = linked()
     entry: Vector = linked("entry_width")
     gates: Vector = local("tally")  # for the squared length of 0, 1, 2, ... whitened errors
+    caps: Vector = local("tally")  # the same, past which a sample counts for no more
     stuck_evidence: float = local()  # the log-odds that call a sensor stuck
     memory: float = local()  # the most degrees of freedom that the estimator's noise can have
     unknowns: float = local()  # for each output
@@ -39,10 +42,17 @@ class Screen(Block):
     evidence: Vector = kept("outputs")  # that this run of repeats is no chance
     step: Vector = kept("outputs")  # the usual change, when there is one
     is_stuck: Indices = kept("outputs")
+    read: Indices = kept("outputs")
+    calm: int = kept()  # samples in a row with small errors
+    last_square: float = kept()
+    gaps: int = kept()
     usual_gap: float = kept()
     gap_spread: float = kept()
     input_gap_rate: float = kept()
-    recovering: int = kept()  # samples for which the state may still be off after a gap
+    grace: int = kept()  # samples in which a large error may still be due to the last gap
+    recovering: int = kept()  # the last sample's was put down to it
+    excuses: int = kept()  # errors put down to it that did not shrink
+    lacked_input: int = kept()
 
     fresh: int = local()  # all of the following belongs to the sample in hand
     interrupted: int = local()
@@ -57,6 +67,7 @@ class Screen(Block):
     freedom: float = local()
     readings: Vector = local("outputs")  # as they came
     rejected: Indices = local("outputs")  # 2 for the one most to blame
+    newly_stuck: Indices = local("outputs")
     is_outlier: int = local()
     correlation: Matrix = local("outputs", "outputs")
 
@@ -85,11 +96,19 @@ def screen_sample(s: Screen) -> int:
         s.seen += usable
     _whiten(s)
     _notice_gaps(s)
-    if s.age >= SETTLING and not (s.recovering or s.interrupted or (s.holding and s.outlier_run)):
+    if s.interrupted or s.grace:
+        is_off = s.square > (calm_level(s) if s.recovering else s.caps[s.seen])
+        sample.excused = (is_off and s.excuses < MOST_EXCUSES) or s.lacks_input * s.lacked_input > 0
+    if s.age >= SETTLING and not (sample.excused or (s.holding and s.outlier_run >= RUN - 1)):
         gate = s.gates[s.seen] * (LENIENCE if s.holding or sample.doubtful else 1.0)
         if s.square > gate and _as_chi_square(s, s.square) > gate:
             _reject(s, gate)
     return OK
+
+
+@kernel
+def calm_level(s: Screen) -> float:
+    return 1.5 * s.seen + 1
 
 
 @kernel
@@ -120,7 +139,7 @@ def _notice_gaps(s: Screen) -> None:
     """Over an unusual gap in time or in an input, the inputs were not known."""
     gap, usual = s.sample.gap, s.usual_gap
     s.lacks_input = dense.first_bad(s.entry[len(s.errors) :]) >= 0
-    is_long = usual > 0.0 and gap > max(1.5 * usual, usual + 4 * s.gap_spread)
+    is_long = s.gaps >= 2 * SETTLING and gap > max(1.5 * usual, usual + 4 * s.gap_spread)
     s.interrupted = is_long or (s.lacks_input > 0 and s.input_gap_rate < 0.3)
 
 

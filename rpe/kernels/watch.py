@@ -10,16 +10,15 @@ deviations.
 import math
 
 from rpe.kernels import dense
-from rpe.kernels.block import Block, Indices, Matrix, Vector, kept, linked, local
+from rpe.kernels.block import Block, Matrix, Vector, kept, linked, local
 from rpe.kernels.compiler import Routine, kernel
-from rpe.kernels.screening import COARSE, Screen
+from rpe.kernels.habits import follow_gaps, follow_repeats
+from rpe.kernels.screening import COARSE, RUN, Screen
 from rpe.kernels.status import OK, REVISE
 
 SHIFT = 0.5
 LARGE, USUALLY_LARGE, NOISE_ODDS = 1.5, 0.1336, 4.0  # a noise test counts the errors past LARGE
-RUN = 4  # so many outliers in a row are a change
 BATCH, MATURITY = 32, 2  # scores are summed in batches, which count once so many more have passed
-CALM, MOST_RECOVERY = 4, 200  # samples
 
 # What there is to report, as bits.
 OUTLIER, STUCK, CHANGE = 1, 2, 4
@@ -31,13 +30,15 @@ class Watch(Block):
     screen: Screen = linked()
     thresholds: Vector = local("causes")
     noise_threshold: float = local()
-    caps: Vector = local("tally")  # on a sample's squared length; see `gates`
-    warmup: int = local()
     tells_all: int = local()  # Python has detectors of its own, or an outlier to report
 
     rises: Vector = kept("causes")
     falls: Vector = kept("causes")
     information: Vector = kept("causes")  # its recent mean
+    # After a change, the model may be wrong for good, and a score lean one way without being news.
+    leanings: Vector = kept("causes")
+    evidence: Vector = kept("causes")
+    persistence: float = kept()  # the inflation that the errors' correlation alone would give
     inflation: Vector = kept("causes")  # of the scores' variance, by their correlation in time
     batch_ratio: Vector = kept("causes")
     batches: int = kept()
@@ -48,16 +49,12 @@ class Watch(Block):
     carry_over: Vector = kept("outputs")  # the errors' usual correlation with the last
     counts: Vector = kept("outputs")  # behind these calibrations
     faith: float = kept()  # readings' worth of belief that there is no bias
-    read: Indices = kept("outputs")
-    gaps: int = kept()
     hesitation: int = kept()  # samples for which a change has been waiting for its name
-    calm: int = kept()  # samples in a row with small errors
     since_outlier: int = kept()
     record: Matrix = kept("depth", "columns")
     recorded: int = kept()
 
     news: int = local()
-    newly_stuck: Indices = local("outputs")
     alertness: float = kept()  # the highest test, over its threshold
     is_armed: int = local()
     signature: Vector = local("outputs")
@@ -69,62 +66,11 @@ def judge(w: Watch) -> int:
     w.news, w.is_armed = 0, 0
     if s.fresh:
         s.fresh = 0
-        if s.seen:
-            w.calm = w.calm + 1 if s.square < 1.5 * s.seen + 1 else 0
-        _follow_gaps(w)
-        _follow_repeats(w)
-        if s.seen and not s.recovering:
+        follow_gaps(s)
+        w.news = STUCK * follow_repeats(s)
+        if s.seen and not s.sample.excused:
             _follow_errors(w)
     return REVISE if w.news or w.tells_all else OK
-
-
-@kernel
-def _follow_gaps(w: Watch) -> None:
-    s, gap = w.screen, w.screen.sample.gap
-    if gap > 0.0:
-        w.gaps += 1
-        rate, gap = max(1 / w.gaps, 0.01), min(gap, 5 * s.usual_gap) if w.gaps > 1 else gap
-        s.usual_gap += rate * (gap - s.usual_gap)
-        s.gap_spread += rate * (abs(gap - s.usual_gap) - s.gap_spread)
-    s.input_gap_rate += 0.002 * (s.lacks_input - s.input_gap_rate)
-    if s.interrupted:
-        s.recovering, w.calm = MOST_RECOVERY, 0
-    elif s.recovering:
-        s.recovering = 0 if w.calm >= CALM else s.recovering - 1
-
-
-@kernel
-def _follow_repeats(w: Watch) -> None:
-    """A run of equal readings is judged by how often, and how long, this sensor has repeated."""
-    s = w.screen
-    for j in range(len(s.last)):
-        reading, w.newly_stuck[j] = s.readings[j], 0
-        if math.isnan(reading):
-            continue
-        w.read[j] += 1
-        if reading == s.last[j]:
-            s.repeats[j] += 1
-            chance = max(s.repeat_rate[j], 1 / w.read[j])
-            if chance < COARSE:
-                s.evidence[j] -= math.log(chance)
-            elif abs(s.errors[j]) > 4.0:  # a coarse sensor may rest for as long as the plant does
-                s.evidence[j] += 4.0
-            is_long = s.repeats[j] > 2 * s.longest[j] + 1
-            if is_long and s.evidence[j] > s.stuck_evidence and not (s.is_stuck[j] or s.holding):
-                s.is_stuck[j] = w.newly_stuck[j] = 1
-                w.news |= STUCK
-            if not (s.holding and s.age == w.read[j] - 1):
-                continue
-        if not s.is_stuck[j]:
-            run = s.repeats[j] + 1
-            rate = min(run * max(1 / w.read[j], 0.02), 1.0)
-            s.repeat_rate[j] += rate * (s.repeats[j] / run - s.repeat_rate[j])
-            s.longest[j] = max(s.longest[j], s.repeats[j])
-        if reading != s.last[j]:
-            if not (s.rejected[j] or math.isnan(s.last[j])):
-                change = abs(reading - s.last[j])
-                s.step[j] += 0.1 * (change - s.step[j]) if s.step[j] else change
-            s.last[j], s.repeats[j], s.evidence[j], s.is_stuck[j] = reading, 0, 0.0, 0
 
 
 @kernel
@@ -139,7 +85,7 @@ def _follow_errors(w: Watch) -> None:
     w.recorded += 1
     row[TIME], row[SQUARE], row[SEEN] = s.sample.time, s.square, s.seen
     row[NUMBER] = s.sample.number
-    shrink = math.sqrt(w.caps[s.seen] / s.square) if s.square > w.caps[s.seen] else 1.0
+    shrink = math.sqrt(s.caps[s.seen] / s.square) if s.square > s.caps[s.seen] else 1.0
     w.is_armed, w.alertness = not s.holding, 0.0
     _score(w, row, shrink, w.is_armed > 0 and not is_alone)
     if w.is_armed and not is_alone:
@@ -150,12 +96,16 @@ def _follow_errors(w: Watch) -> None:
         _calibrate_scores(w)
     s.age += 1
     if w.is_armed:
-        w.hesitation *= w.alertness > 0.5
-        w.news |= OUTLIER * s.is_outlier | CHANGE * (w.alertness > 1.0 or s.outlier_run >= RUN)
+        has_changed = w.alertness > 1.0 or w.hesitation > 0 or s.outlier_run >= RUN
+        w.news |= OUTLIER * s.is_outlier | CHANGE * has_changed
         return
     s.holding -= 1
-    if s.holding == w.warmup // 2:  # until now the estimator was still finding its feet
+    if (
+        s.holding == s.age or s.holding == s.age + 1
+    ):  # until now the estimator was still finding its feet
         dense.fill_vector(w.counts, 0.0)
+        dense.fill_vector(w.evidence, 0.0)
+        dense.fill_vector(w.leanings, 0.0)
         w.recorded = w.batches = 0
 
 
@@ -185,14 +135,18 @@ def _score(w: Watch, row: Vector, shrink: float, tests: bool) -> None:
             j = c - scored - m
             information = w.previous[j] ** 2
             score = w.previous[j] * _own_error(s, j) - w.carry_over[j] * information
-        score *= modesty
+        score = score * modesty - w.leanings[c] * information
         row[HEADER + m + c], row[HEADER + m + causes + c] = score, information
         w.information[c] += rate * (information - w.information[c])
+        if w.faith == 0.0 and not s.is_outlier:
+            w.evidence[c] += information
+            w.leanings[c] += score * shrink / (w.evidence[c] + 10 * w.information[c] + 1e-300)
         if tests and information > 0.0:
             change = SHIFT / math.sqrt(max(w.information[c], information / 36))
             gain, cost = change * score * shrink, change * change * information / 2
-            w.rises[c] = cusum(w.rises[c], (gain - cost) / w.inflation[c])
-            w.falls[c] = cusum(w.falls[c], (-gain - cost) / w.inflation[c])
+            inflation = max(w.inflation[c], w.persistence)
+            w.rises[c] = cusum(w.rises[c], (gain - cost) / inflation)
+            w.falls[c] = cusum(w.falls[c], (-gain - cost) / inflation)
             w.alertness = max(w.alertness, max(w.rises[c], w.falls[c]) / w.thresholds[c])
 
 
@@ -219,17 +173,19 @@ def _test_noise(w: Watch) -> None:
             # A learned noise level shifts as it settles, so the Gaussian rate is allowed too.
             usual = USUALLY_LARGE if s.least_variance == 1.0 else w.large_rate[j]
             high, low = max(w.large_rate[j], usual), min(w.large_rate[j], usual)
+            doubt = math.sqrt(w.large_rate[j] / (w.counts[j] + 1))
+            high, low = high + doubt, max(low - doubt, 0.0)
             up = is_large * odds - math.log(1 + high * (NOISE_ODDS - 1))
             down = -math.log(1 - low * (1 - 1 / NOISE_ODDS)) - is_large * odds
-            w.louder[j] = cusum(w.louder[j], up)
-            w.quieter[j] = 0.0 if is_coarse else cusum(w.quieter[j], down)
+            w.louder[j] = cusum(w.louder[j], up / w.persistence)
+            w.quieter[j] = 0.0 if is_coarse else cusum(w.quieter[j], down / w.persistence)
             w.alertness = max(w.alertness, max(w.louder[j], w.quieter[j]) / w.noise_threshold)
 
 
 @kernel
 def _calibrate(w: Watch, shrink: float) -> None:
     """Running means of what is usual for this stream, since the start or the last change."""
-    s = w.screen
+    s, correlation = w.screen, 0.0
     for j in range(len(w.counts)):
         error = shrink * _own_error(s, j)
         if s.units[j]:
@@ -242,7 +198,10 @@ def _calibrate(w: Watch, shrink: float) -> None:
             w.carry_over[j] += (
                 w.previous[j] * (error - w.carry_over[j] * w.previous[j]) / (count + 10)
             )
+            correlation += max(w.carry_over[j] - 1.5 / math.sqrt(count), 0.0) / s.seen
         w.previous[j] = error
+    if w.alertness < 0.15:  # a change makes errors correlated too, and must not excuse itself
+        w.persistence = (1 + correlation) / max(1 - correlation, 0.05)
 
 
 @kernel

@@ -37,7 +37,7 @@ def rank_causes(
     """The likeliest cause, and then those that are nearly as likely."""
     m, count, depth = len(outputs), len(causes), len(watch.record)
     rows = watch.record[np.arange(max(watch.recorded - depth, 0), watch.recorded) % depth]
-    weights = _weights(rows[:, SQUARE], watch.caps[rows[:, SEEN].astype(int)])[:, None]
+    weights = _weights(rows[:, SQUARE], watch.screen.caps[rows[:, SEEN].astype(int)])[:, None]
     errors = rows[:, HEADER : HEADER + m] * weights
     scores = _since(rows[:, HEADER + m : HEADER + m + count] * weights)
     information = _since(rows[:, HEADER + m + count :])

@@ -9,6 +9,7 @@ from scipy.special import chdtrc
 from rpe.errors import DataError
 from rpe.estimators.options import check_model
 from rpe.estimators.rpe import RPE
+from rpe.kernels.block import Matrix
 from rpe.model.model import Model
 from rpe.model.table import is_table
 from rpe.monitors.candidates import Candidate, extend
@@ -20,6 +21,7 @@ from rpe.monitors.stretches import failing_stretches, merge
 # The chance that each family of tests accuses a correct model: 5 % in all.
 LEVELS = {"candidates": 0.025, "intervals": 0.01, "drift": 0.01, "whiteness": 0.005}
 SPLITS = np.linspace(0.1, 0.9, 9)  # shares of a parameter's information at which it may change
+SETTLING = 20  # samples after a gap
 LEAST_READINGS, READINGS_EACH = 20, 5  # in all, and for each unknown
 
 
@@ -41,6 +43,8 @@ def diagnose(model: Model, data: Any) -> Diagnosis:
     extended, candidates, notes = extend(check_model(model))
     estimator = RPE(extended)
     rows = estimator._rows(data, None, None)
+    if left_out := _blank_after_gaps(rows.values, len(model.outputs), rows.labels is not None):
+        notes.append(f"{left_out} samples were left out, in and after gaps in the inputs.")
     estimator._run(rows, ())
     names = [name for name in estimator.params if name not in {c.parameter for c in candidates}]
     counts = (~np.isnan(rows.values[estimator.skipped :, : len(model.outputs)])).sum(axis=0)
@@ -50,10 +54,14 @@ def diagnose(model: Model, data: Any) -> Diagnosis:
     intervals, drifting, correlated, adequate = [], list[str](), [], None
     if counts.sum() < needed:
         notes.append(f"The record is too short: it has {counts.sum()} readings of {needed} needed.")
+    elif not rows.values[:, : len(model.outputs)][estimator.skipped :].any():
+        notes.append("Every reading is zero.")
     else:
         residuals, labels = Residuals(estimator, rows), estimator._labels(rows)
         columns = {name: residuals.first + i for i, name in enumerate(estimator.params)}
         table = _test_candidates(residuals, candidates, columns, extended.params)
+        if is_held_back := residuals.is_held_back(LEVELS["whiteness"]):
+            notes.append("The data ask for values that a parameter's bounds or sd do not allow.")
         drifting = _drifting(residuals, {name: columns[name] for name in names})
         stretches, level = [], 1 / len(model.outputs)
         for name, errors, count in zip(model.outputs, residuals.errors.T, counts, strict=True):
@@ -70,7 +78,7 @@ def diagnose(model: Model, data: Any) -> Diagnosis:
         intervals = [Interval.of(a + first, b + first, labels) for a, b in merge(stretches)]
         untested = table.index[table["p_value"].isna()]
         notes += [f"The data cannot tell {name} from the free parameters." for name in untested]
-        if table["significant"].any() or intervals or drifting or correlated:
+        if table["significant"].any() or intervals or drifting or correlated or is_held_back:
             adequate = False
         elif not len(untested) and counts.min() >= LEAST_READINGS:
             adequate = True
@@ -79,6 +87,22 @@ def diagnose(model: Model, data: Any) -> Diagnosis:
     )
     findings = table, intervals, drifting, correlated
     return Diagnosis(adequate, *findings, params, stderr, estimator.samples, notes)
+
+
+def _blank_after_gaps(values: Matrix, m: int, is_timed: bool) -> int:
+    """Where the inputs were not known, errors are no fault of the model. Returns how many rows."""
+    if values.shape[1] == m + 1 or len(values) < LEAST_READINGS or np.isinf(values).any():
+        return 0
+    unknown = np.isnan(values[:, m:-1].sum(axis=1))
+    if is_timed:
+        gaps = np.diff(values[:, -1])
+        low, high = np.percentile(gaps, [25, 75])
+        unknown[1:] |= gaps > max(1.5 * high, high + 5 * (high - low))
+    spoiled = np.convolve(unknown, np.ones(SETTLING))[: len(values)] > 0
+    if spoiled.mean() > 0.5:  # then holding an input is how this record is meant
+        return 0
+    values[spoiled, :m] = np.nan
+    return int(spoiled.sum())
 
 
 def _test_candidates(
@@ -119,7 +143,7 @@ def _drifting(residuals: Residuals, columns: dict[str, int]) -> list[str]:
     Each one found is allowed for, so that its neighbours are not blamed for it too.
     """
     found: list[str] = []
-    for _ in range(3 * len(columns)):
+    for _ in range(len(columns)):
         best = (LEVELS["drift"] / (len(columns) * len(SPLITS)), 0.0, "", residuals.white)
         for name, column in columns.items():
             gradient = residuals.gradients[:, column]
@@ -128,9 +152,9 @@ def _drifting(residuals: Residuals, columns: dict[str, int]) -> list[str]:
             _, statistics, chances = residuals.test(later)
             for split in np.flatnonzero(chances <= best[0]):
                 if statistics[split] > best[1]:
-                    best = (chances[split], statistics[split], name, later[:, split])
+                    best = (chances[split], statistics[split], name, later)
         if not best[2]:
             break
         found.append(best[2])
         residuals.allow(best[3])
-    return list(dict.fromkeys(found))
+    return found

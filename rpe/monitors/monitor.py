@@ -13,14 +13,16 @@ from rpe.estimators.base import Estimator
 from rpe.estimators.options import check_count
 from rpe.estimators.trajectory import Trajectory
 from rpe.kernels.feed import HISTORIES
-from rpe.kernels.watch import CHANGE, OUTLIER, RUN, STUCK
+from rpe.kernels.screening import RUN
+from rpe.kernels.watch import CHANGE, OUTLIER, STUCK
 from rpe.monitors.alarm import KINDS, Alarm, finding, when
 from rpe.monitors.attribution import rank_causes
 from rpe.monitors.setup import build_watch, clear_tests, list_causes, restart, usual_warmup
 from rpe.monitors.thresholds import check_rate
 
 MOST_KEPT = 10.0  # readings' worth of knowledge that outlives a change
-MOST_HESITATION = 10  # samples
+MOST_HESITATION = 25  # samples
+LEAST_RECOVERY = 120  # readings after a change, to learn what is usual now
 MOST_WAIT = 30  # samples for which an outlier may yet turn out to be the start of a change
 
 
@@ -34,7 +36,7 @@ class Monitor:
         warmup: the readings that pass without alarms after the start and after each change.
 
     >>> import numpy as np, rpe
-    >>> y = 5 + np.sin(np.arange(300) ** 2) + 2 * (np.arange(300) >= 200)
+    >>> y = np.random.default_rng(0).normal(5, 0.5, 300) + 2 * (np.arange(300) >= 200)
     >>> monitor = rpe.Monitor(rpe.RLS(["level"]))
     >>> [(a.kind, a.name, a.onset) for a in monitor.run(y, np.ones(300)).alarms]
     [('parameter', 'level', 200)]
@@ -129,7 +131,7 @@ class Monitor:
             error, names = float(sample.innovation[j]), [outputs[i] for i in others]
             self._waiting.append((now, float(sample.time), outputs[j], error, names))
         if watch.news & STUCK:
-            for j in np.flatnonzero(watch.newly_stuck):
+            for j in np.flatnonzero(screen.newly_stuck):
                 onset = now - int(screen.repeats[j])
                 self._release(before=onset)
                 since = sample.time - screen.repeats[j] * screen.usual_gap
@@ -139,7 +141,7 @@ class Monitor:
             self._name_change()
         elif self._waiting and not watch.news:
             waited = now - self._waiting[0][0]
-            is_over = watch.calm >= waited >= 2 or (waited >= MOST_WAIT / 2 and watch.calm > 0)
+            is_over = screen.calm >= waited >= 2 or (waited >= MOST_WAIT / 2 and screen.calm > 0)
             if (is_over and watch.alertness < 0.5) or waited >= MOST_WAIT:
                 self._release()
         for i, detector in self._own if watch.is_armed else ():
@@ -159,7 +161,9 @@ class Monitor:
         watch.hesitation += 1
         is_sudden = watch.screen.outlier_run >= RUN
         is_new = best.onset > estimator.samples - 2 * RUN
-        is_unclear = is_new or (bool(others) and watch.alertness < 1.5)
+        # Waiting parts two or three rivals, but not twins or a crowd of look-alikes.
+        rivals = [other for other in others if abs(other.strength - best.strength) > 1e-6]
+        is_unclear = is_new or (0 < len(rivals) <= 2 and watch.alertness < 2.5)
         if is_unclear and watch.hesitation <= MOST_HESITATION and not is_sudden:
             return
         self._release(before=best.onset)
@@ -168,7 +172,8 @@ class Monitor:
         estimator._end_startup()
         with np.errstate(all="ignore"):
             estimator._reopen(1 / max(best.severity, 1 / MOST_KEPT))
-        restart(watch, faith=0.0)
+        usual = max(usual_warmup(estimator), LEAST_RECOVERY)
+        restart(watch, usual if self._warmup is None else self._warmup, faith=0.0)
         watch.screen.head_start = 0
 
     def _ask(self, detector: Any, output: str, error: float) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy.linalg import orth
-from scipy.special import fdtrc
+from scipy.special import chdtrc, fdtrc
 
 from rpe.errors import DivergenceError
 from rpe.estimators.refit import whitener_for
@@ -43,9 +43,14 @@ class Residuals:
         self.first = int(starter.learner.first)  # the column of the first parameter
         self.basis = _basis(self.gradients[:, starter.learner.prior_variance > 0])
 
-    def allow(self, column: Vector) -> None:
-        """Count one more effect among those that are fitted."""
-        self.basis = _basis(np.c_[self.basis, column])
+    def is_held_back(self, level: float) -> bool:
+        """Whether the free parameters would explain much more if nothing restrained them."""
+        explained, count = np.sum((self.basis.T @ self.white) ** 2), self.basis.shape[1]
+        return bool(count and chdtrc(count, explained) < level)
+
+    def allow(self, columns: Matrix) -> None:
+        """Count more effects among those that are fitted."""
+        self.basis = _basis(np.c_[self.basis, columns])
 
     def test(self, columns: Matrix) -> tuple[Vector, Vector, Vector]:
         """For each column alone: its coefficient, F statistic and p-value, beside the free ones.

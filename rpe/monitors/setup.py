@@ -9,7 +9,8 @@ from rpe.kernels.watch import HEADER, SHIFT, USUALLY_LARGE, Watch, judge
 from rpe.monitors.thresholds import cusum_threshold
 
 SHARES = {"outlier": 0.03, "parameter": 0.52, "sensor": 0.28, "structure": 0.09, "noise": 0.08}
-OVERLAP = 1.8  # the tests often fire together, and each errs on the safe side
+OVERLAP = 1.3  # the tests often fire together, and each errs on the safe side
+DEAD_TIME = 150  # samples about each alarm in which no other can come
 DEPTH = 256  # samples that are kept to name a change by
 FAITH = 200.0  # see Watch.faith
 NOISE_SHIFT = 0.5  # the Gaussian shift that is about as hard to see as the noise tests' change
@@ -33,6 +34,7 @@ def usual_warmup(estimator: Estimator) -> int:
 def build_watch(estimator: Estimator, every: float, kinds: tuple[str, ...], warmup: int) -> Watch:
     """`every` is the mean number of samples between the false alarms of all these tests."""
     m, sample, causes = len(estimator._schema.outputs), estimator._sample, list_causes(estimator)
+    every = max(every - DEAD_TIME, every / 2)
     tests = {"outlier": 1, "noise": 2 * m}
     for kind, _ in causes:
         tests[kind] = tests.get(kind, 0) + 2
@@ -49,6 +51,7 @@ def build_watch(estimator: Estimator, every: float, kinds: tuple[str, ...], warm
         sample=sample,
         entry=estimator._feed.entry,
         gates=chdtri(tally, 1 / runs["outlier"]),
+        caps=chdtri(tally, 1e-3),
         stuck_evidence=np.log(1000 * every * m) if "stuck" in kinds else np.inf,
         memory=options.get("window") or (2.5 / (1 - forgetting) if forgetting < 1 else np.inf),
         unknowns=sample.gradient.shape[1] / m,
@@ -64,23 +67,22 @@ def build_watch(estimator: Estimator, every: float, kinds: tuple[str, ...], warm
         screen=screen,
         thresholds=[thresholds[kind] for kind, _ in causes],
         noise_threshold=cusum_threshold(runs["noise"], NOISE_SHIFT),
-        caps=chdtri(tally, 1e-3),
-        warmup=warmup,
     )
-    restart(watch, FAITH)
+    restart(watch, warmup, FAITH)
     sample.screen, estimator._feed.judge = screen_sample.bind(screen), judge.bind(watch)
     return watch
 
 
-def restart(watch: Watch, faith: float) -> None:
+def restart(watch: Watch, warmup: int, faith: float) -> None:
     """Hold alarms back, and learn anew what is usual."""
     screen = watch.screen
     clear_tests(watch)
     watch.counts[...] = screen.bias[...] = watch.carry_over[...] = watch.previous[...] = 0.0
-    watch.inflation[...] = screen.variance[...] = 1.0
+    watch.leanings[...] = watch.evidence[...] = 0.0
+    watch.persistence = watch.inflation[...] = screen.variance[...] = 1.0
     watch.large_rate[...] = USUALLY_LARGE
     watch.faith, watch.batches, watch.since_outlier = faith, 0, DEPTH
-    screen.age, screen.holding = 0, watch.warmup
+    screen.age, screen.holding = 0, warmup
 
 
 def clear_tests(watch: Watch) -> None:

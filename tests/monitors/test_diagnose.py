@@ -106,3 +106,10 @@ def test_the_nile(record):
     )
     found = rpe.diagnose(model, record("nile/nile"))
     assert found.drifting == ["level"] and abs(found.intervals[0].start_time - 1898) <= 3
+
+
+def test_gaps_in_the_inputs_accuse_nothing_but_a_binding_bound_does():
+    table = systems.first_order_record(0, 1000)
+    assert rpe.diagnose(systems.first_order(max=0.6), table).adequate is False
+    table.loc[200:230, "u"] = np.nan
+    assert rpe.diagnose(systems.first_order(), table.drop(range(600, 620))).adequate

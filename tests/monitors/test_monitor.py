@@ -246,3 +246,17 @@ def test_tennessee_eastman(record):
     assert len(alarms(0)) <= 2
     for fault, limit in {1: 10, 4: 10, 5: 10, 11: 10, 14: 10, 13: 50}.items():
         assert alarms(fault).between(160, 160 + limit).any()
+
+
+def test_a_missing_input_hides_neither_a_spike_nor_a_fault_for_long():
+    table = faults.record(0, 2500, "offset 5", 2000)
+    table.loc[[998, 1999], "u"], table.loc[1000, "y"] = np.nan, -9999
+    watcher = monitor()
+    history = watcher.run(table)
+    assert history.params.iloc[1990].tolist() == pytest.approx([-0.8, 1], abs=0.08)
+    assert any(2000 <= alarm.sample < 2050 for alarm in history.alarms)
+
+
+def test_a_change_that_cannot_be_learned_raises_no_storm():
+    watcher = rpe.Monitor(rpe.EKF(noisy()))
+    assert 1 <= len(watcher.run(faults.record(0, 11_000, "b × 5", 1000)).alarms) <= 4
