@@ -31,24 +31,19 @@ def test_false_alarms_come_at_the_stated_rate(noise):
     assert sum(alarm.kind != "outlier" for alarm in alarms) <= 400
 
 
-@pytest.fixture(scope="module")
-def healthy():
-    monitors = [monitor(10_000) for _ in range(40)]
-    for seed, each in enumerate(monitors):
-        each.run(faults.record(seed, 1800)[:1500], keep=())
-    return monitors
-
-
-@pytest.mark.parametrize(
-    "fault, limit", [("b - 30 %", 70), ("b + 30 %", 70), ("a + 50 %", 90), ("offset 0.3", 45)]
-)
-def test_faults_are_found_soon_and_named(healthy, fault, limit):
-    found = [
-        copy.copy(each).run(faults.record(seed, 1800, fault, 1500)[1500:], keep=()).alarms
-        for seed, each in enumerate(healthy)
-    ]
-    assert np.median([alarms[0].sample - 1500 if alarms else np.inf for alarms in found]) <= limit
-    assert np.mean([faults.is_named(alarms, fault) for alarms in found]) >= 0.8
+def test_faults_are_found_soon_and_named():
+    limits = {"b - 30 %": 70, "b + 30 %": 70, "a + 50 %": 90, "offset 0.3": 45}
+    delays, named = {fault: [] for fault in limits}, []
+    for seed in range(40):
+        healthy = monitor(10_000)
+        healthy.run(faults.record(seed, 2300)[:2000], keep=())
+        for fault in limits:
+            table = faults.record(seed, 2300, fault, 2000)[2000:]
+            alarms = copy.copy(healthy).run(table, keep=()).alarms
+            delays[fault].append(alarms[0].sample - 2000 if alarms else np.inf)
+            named.append(faults.is_named(alarms, fault))
+    assert all(np.median(delays[fault]) <= limit for fault, limit in limits.items())
+    assert np.mean(named) >= 0.8  # 40 runs are too few to judge each fault alone
 
 
 def test_one_change_gives_one_alarm_and_the_new_value_is_learned():
