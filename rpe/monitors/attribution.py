@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp
 
 from rpe.kernels.block import Matrix, Vector
 from rpe.kernels.watch import BATCH, HEADER, NUMBER, SEEN, SQUARE, TIME, Watch
@@ -57,7 +56,7 @@ def rank_causes(
     lengths = np.arange(len(rows), 0, -1)[:, None]
     inflation = 1 + (watch.inflation - 1) * np.minimum(lengths / BATCH, 1)
     explained = (scores**2 / (information + prior) / inflation - np.log1p(information / prior)) / 2
-    totals = logsumexp(explained, axis=0)
+    totals = np.logaddexp.reduce(explained, axis=0)
     shifts = []
     for c, (kind, name) in enumerate(causes):
         row = int(explained[:, c].argmax())
@@ -75,7 +74,7 @@ def rank_causes(
     # Errors can be smaller than stated all along; that is no news unless its own test says so.
     ratios[(power < 1) & (watch.quieter < watch.noise_threshold / 2)] = -1e300
     noises = [
-        cause("noise", outputs[j], np.sqrt(power[row, j]), row, logsumexp(ratios[:, j]))
+        cause("noise", outputs[j], np.sqrt(power[row, j]), row, np.logaddexp.reduce(ratios[:, j]))
         for j, row in enumerate(ratios.argmax(axis=0))
         if "noise" in kinds
     ]
