@@ -4,7 +4,7 @@ import numpy as np
 
 from rpe.errors import DivergenceError
 from rpe.estimators.base import Estimator
-from rpe.estimators.refit import Pass, Refit, wants_refit
+from rpe.estimators.refit import new_pass, refit, wants_refit
 from rpe.estimators.reopen import admit, reopen
 from rpe.estimators.trajectory import History
 from rpe.kernels.block import Block, Matrix, Vector
@@ -12,7 +12,8 @@ from rpe.kernels.compiler import Call
 from rpe.kernels.factor import Factor
 from rpe.kernels.feed import Report, Sample
 from rpe.kernels.learner import Learner
-from rpe.kernels.narmax import Narmax, describe_narmax, is_invertible, narmax_step
+from rpe.kernels.misfit import Pass
+from rpe.kernels.narmax import Narmax, NarmaxReplay, describe_narmax, narmax_step, replay_narmax
 from rpe.kernels.noise import Noise
 from rpe.kernels.terms import WILD, find_partials, replay_terms
 from rpe.model.narmax.equations import Equations
@@ -64,29 +65,24 @@ class OnlineNarmax(Estimator):
         reopen(self._block.learner, readings)
 
     def _revise(self, rows: Matrix) -> bool:
-        terms, learner, m = self._block.terms, self._block.learner, len(self._schema.outputs)
+        terms, learner = self._block.terms, self._block.learner
         if not wants_refit(learner, rows):
             return False
-        terms.rows, run = rows, replay_terms.bind(terms).run
-
-        def go_over(estimate: Vector) -> Pass | None:
-            if not is_invertible(self._block, estimate):
-                return None
-            terms.theta, terms.seen, terms.guessed, terms.last_time = estimate, 0, 0, rows[0, -1]
-            terms.entered, terms.all_errors = 0, np.empty((len(rows), m))
-            terms.all_gradients = np.empty((len(rows), m, len(estimate)))
-            run()
-            return Pass(terms.all_errors, terms.all_gradients, 0.0)
-
+        run = new_pass(learner, rows)
+        terms.rows, terms.all_errors, terms.all_gradients = rows, run.errors, run.gradients
+        block = NarmaxReplay(narmax=self._block, run=run, go_over=replay_terms.bind(terms))
+        replay = replay_narmax.bind(block)
         with self._transaction() as undo:
-            plain = go_over(np.zeros(len(self._first_guess)))
-            assert plain is not None
-            used = np.c_[plain.errors, rows[:, m:]]
-            loose = np.zeros(len(self._first_guess), bool)
-            refit = Refit(
-                learner, go_over, used, self._first_guess, self._equations.noise, True, loose
-            )
-            if not refit.run([self._least_squares_start(plain)]):
+            replay.run()
+            if not refit(
+                learner,
+                run,
+                replay,
+                run.errors,
+                first_guess=self._first_guess,
+                stated=self._equations.noise,
+                other_starts=[self._least_squares_start(run)],
+            ):
                 undo()
         terms.rows = terms.all_errors = np.empty((0, 0))
         terms.all_gradients = np.empty((0, 0, 0))

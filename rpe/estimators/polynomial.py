@@ -7,7 +7,7 @@ import numpy as np
 
 from rpe.estimators.blackbox import BlackBox, Orders, Signals
 from rpe.estimators.options import check_count
-from rpe.estimators.refit import STARTUP, Pass, Refit, wants_refit
+from rpe.estimators.refit import STARTUP, new_pass, refit, wants_refit
 from rpe.estimators.reopen import reopen
 from rpe.estimators.rls import Spreads
 from rpe.estimators.trajectory import History
@@ -21,6 +21,7 @@ from rpe.kernels.polynomial import (
     OUTPUT,
     RESPONSES,
     Polynomial,
+    PolynomialReplay,
     describe_polynomial,
     polynomial_step,
     replay_polynomial,
@@ -119,29 +120,19 @@ class PolynomialEstimator(BlackBox):
         block, learner = self._block, self._block.learner
         if not wants_refit(learner, rows):
             return False
-        block.rows, run = rows, replay_polynomial.bind(block).run
-
-        def go_over(estimate: Vector) -> Pass | None:
-            block.moved, block.all_errors = estimate, np.empty((len(rows), 1))
-            block.all_gradients = np.empty((len(rows), 1, len(estimate)))
-            return None if run() else Pass(block.all_errors, block.all_gradients, 0.0)
-
-        used = rows.copy()
-        used[: block.warmup, 0] = np.nan
+        run, readings = new_pass(learner, rows), rows[:, :1].copy()
+        readings[: block.warmup] = np.nan
         with self._transaction() as undo:
-            refit = Refit(
+            if not refit(
                 learner,
-                go_over,
-                used,
-                np.zeros(len(learner.step)),
-                np.zeros((1, 1)),
-                True,
-                np.zeros(len(learner.step), bool),
-            )
-            if not refit.run(self._least_squares_start(rows)):
+                run,
+                replay_polynomial.bind(PolynomialReplay(polynomial=block, run=run)),
+                readings,
+                first_guess=np.zeros(len(learner.step)),
+                stated=np.zeros((1, 1)),
+                other_starts=self._least_squares_start(rows),
+            ):
                 undo()
-        block.rows = block.all_errors = np.empty((0, 0))
-        block.all_gradients = np.empty((0, 0, 0))
         return True
 
     def _least_squares_start(self, rows: Matrix) -> list[Vector]:

@@ -1,19 +1,21 @@
 """How an innovations estimator starts: its prior, from the first samples, and its refits."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from rpe.errors import ModelError
 from rpe.estimators.engine import FIRST_REVISION
-from rpe.estimators.refit import Pass, Refit
+from rpe.estimators.refit import new_pass, refit
 from rpe.estimators.seed import Seed, seed
-from rpe.estimators.steady import linearise, radius
-from rpe.kernels.block import Block, Matrix, Vector, kept
+from rpe.estimators.steady import linearise
+from rpe.kernels.block import Matrix, Vector
+from rpe.kernels.compiler import Call
 from rpe.kernels.equations import NOISE
-from rpe.kernels.predictor import Replay, adopt, replay
+from rpe.kernels.misfit import Pass
+from rpe.kernels.predictor import adopt
 from rpe.kernels.recursion import NOTHING, SCALED, SEEDED, STARTED, Recursion
+from rpe.kernels.replay import Prior, Replay, replay, rewind
 from rpe.kernels.status import OK
 from rpe.model.matrices import factorize
 from rpe.model.plan import Plan, evaluate_here
@@ -22,16 +24,7 @@ from rpe.model.start import begin, guess_unknown, unknown_directions
 # The sd of an unknown initial state, over the size that would explain the readings. A nonlinear
 # model cannot afford the long first steps of a truly flat prior.
 DIFFUSE = {True: 1e4, False: 10.0}
-
-
-class Prior(Block):
-    """The initial state is `initial` + guess + basis·(the first entries of θ)."""
-
-    mean: Vector = kept("size")
-    guess: Vector = kept("states")
-    basis: Matrix = kept("states", "states")
-    state_cov: Matrix = kept("states", "states")  # the part that the model states
-    noise_cov: Matrix = kept("outputs", "outputs")  # Λ, as stated
+SHORTFALL = 0.15  # sd of the share by which a gain may fall short of what stated noise implies
 
 
 class Starter:
@@ -41,7 +34,8 @@ class Starter:
         self.system, self.textbook = self.predictor.system, options["textbook"]
         self.n, self.m = self.predictor.gain.shape
         self.gains = slice(plan.sizes["variables"], None)
-        self.prior = Prior(**plan.sizes, size=len(self.learner.step), basis=np.eye(self.n))
+        sizes = plan.sizes | {"size": len(self.learner.step), "initial_noises": plan.initial_noises}
+        self.prior = Prior(**sizes, basis=np.eye(self.n))
 
         parameters = slice(self.n, self.gains.start)
         self.prior.mean[parameters] = [p.value for p in plan.parameters.values()]
@@ -90,7 +84,7 @@ class Starter:
             uncertain = bool(variances.any() or system.initial.jacobian.any())
             forever = np.iinfo(np.int64).max
             recursion.follow_until = FIRST_REVISION * uncertain if recursion.joint else forever
-        self._rewind(prior.mean, inputs, time)
+        rewind(self.predictor, prior, prior.mean, inputs, time)
         if self.options["innovation_cov"] is None:
             h = system.measurement
             evaluate_here(system, h, NOISE)
@@ -99,18 +93,6 @@ class Starter:
                 stated += np.diag(stated.diagonal() == 0)
             prior.noise_cov = self.learner.noise.covariance = stated
         return OK
-
-    def _rewind(self, estimate: Vector, inputs: Vector, time: float) -> int:
-        """Put the predictor at the first sample, with this θ."""
-        predictor, system, n = self.predictor, self.system, self.n
-        adopt(predictor, estimate)
-        status = begin(self.plan, system, time, inputs)
-        system.state = system.state + self.prior.guess + self.prior.basis @ estimate[:n]
-        predictor.sensitivity[...] = predictor.unseen[...] = 0
-        predictor.sensitivity[:, :n] = self.prior.basis
-        predictor.sensitivity[:, n : self.gains.start] = system.initial.jacobian[:, n:]
-        predictor.pending, predictor.blind, predictor.last_steps, predictor.unread = 0, 0, 0, 1
-        return status
 
     def _take_prior(self, part: slice) -> None:
         learner = self.learner
@@ -166,40 +148,46 @@ class Starter:
             return False
         if found := self._seed(float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0):
             self._set_state_prior(readings, found)
-        prior, adapts = self.prior, self.options["adapt"]
-        parameters = slice(self.n, self.gains.start)
+        prior, parameters = self.prior, slice(self.n, self.gains.start)
         learner.prior_variance[parameters] = [p.sd**2 for p in self.plan.parameters.values()]
-        loose = np.zeros(len(prior.mean), bool)
+        loose, props = np.zeros((2, len(prior.mean)))
         loose[parameters] = [p.loose for p in self.plan.parameters.values()]
-        refit = Refit(
-            learner, self.replayer(rows), rows, prior.mean, prior.noise_cov, adapts, loose
-        )
         given = any(self.options[key] is not None for key in ("gain", "gain_sd"))
         if found and trusts_noise and not (given or self.plan.guessed_noise):
-            refit.prop_up(self.gains.start + np.flatnonzero(found.implied))
-        return refit.run()
+            # On a short record the parameters absorb slow noise, and a free gain piles up at zero.
+            # The intervals are then far too narrow, whereas too large a gain only widens them.
+            props[self.gains] = np.where(found.implied, 1 / (SHORTFALL * found.gain), 0.0).ravel()
+        fitted = refit(
+            learner,
+            *self._replay(rows),
+            readings,
+            first_guess=prior.mean,
+            stated=prior.noise_cov,
+            adapts=self.options["adapt"],
+            loose=loose,
+            props=props,
+        )
+        self._raise_any_interrupt()
+        return fitted
 
-    def replayer(self, rows: Matrix) -> Callable[[Vector], Pass | None]:
-        """A function that runs the predictor over the rows with a given θ; None if that fails."""
-        system, block = self.system, Replay(predictor=self.predictor, rows=rows)
-        run, to_states = replay.bind(block).run, np.linalg.inv(self.prior.basis)
-        effort = int(system.effort)
-
-        def go_over(estimate: Vector) -> Pass | None:
-            block.errors = np.empty((len(rows), self.m))
-            block.gradients = np.empty((len(rows), self.m, len(estimate)))
-            # A wild trial can be very slow to integrate, and is not worth waiting for.
-            system.effort, system.allowance = 0, 5 * effort + 20 * len(rows)
-            try:
-                failed = self._rewind(estimate, rows[0, self.m : -1], rows[0, -1]) or run()
-            finally:
-                system.effort, system.allowance = effort, 0
-            if failed:
-                cause = self.plan.cause(system)
-                if cause is not None and not isinstance(cause, Exception):
-                    raise cause
+    def fitted_pass(self, rows: Matrix) -> Pass | None:
+        """The errors of the best fit, which trusts no stated noise level. None if there is none."""
+        with np.errstate(all="ignore"):
+            if not self.refit(rows, trusts_noise=False) and self.learner.prior_variance.any():
                 return None
-            growth = radius(self.predictor.sensitivity[:, : self.n] @ to_states)
-            return Pass(block.errors, block.gradients, growth)
+        run, go_over = self._replay(rows)
+        run.estimate = self.learner.estimate
+        status = go_over.run()
+        self._raise_any_interrupt()
+        return run if status == OK else None
 
-        return go_over
+    def _replay(self, rows: Matrix) -> tuple[Pass, Call]:
+        run = new_pass(self.learner, rows)
+        block = Replay(states=self.n, predictor=self.predictor, prior=self.prior, run=run)
+        return run, replay.bind(block)
+
+    def _raise_any_interrupt(self) -> None:
+        """An error in a user's function only rules a trial out."""
+        cause = self.plan.cause(self.system)
+        if cause is not None and not isinstance(cause, Exception):
+            raise cause

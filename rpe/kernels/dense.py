@@ -88,7 +88,7 @@ def norm(matrix: Matrix) -> float:
 @kernel
 def first_bad(vector: Vector) -> int:
     """The index of the first entry that is not finite, or -1."""
-    for i in range(0 if math.isfinite(_total(vector)) else len(vector)):
+    for i in range(0 if math.isfinite(total(vector)) else len(vector)):
         if not math.isfinite(vector[i]):
             return i
     return -1
@@ -96,22 +96,22 @@ def first_bad(vector: Vector) -> int:
 
 @kernel
 def first_bad_row(matrix: Matrix) -> int:
-    total = -0.0
+    whole = -0.0
     for i in range(len(matrix)):
-        total += _total(matrix[i])
-    for i in range(0 if math.isfinite(total) else len(matrix)):
+        whole += total(matrix[i])
+    for i in range(0 if math.isfinite(whole) else len(matrix)):
         if first_bad(matrix[i]) >= 0:
             return i
     return -1
 
 
 @kernel
-def _total(vector: Vector) -> float:
-    """It is finite only if every entry is, and costs less than testing each."""
-    total = -0.0
+def total(vector: Vector) -> float:
+    """Without slopes. It is finite only if every entry is, and costs less than testing each."""
+    whole = -0.0
     for i in range(len(vector)):
-        total += float(vector[i])
-    return total
+        whole += float(vector[i])
+    return whole
 
 
 @kernel

@@ -4,12 +4,12 @@ This forms P and factors it afresh, so it declines where that would lose digits.
 last first, which turns LAPACK's lower triangular factor into the upper one that is wanted.
 """
 
-import ctypes
 import math
 
 from rpe.kernels.block import Block, Indices, Matrix, Vector, linked, local
 from rpe.kernels.compiler import Call, Routine, call_address
 from rpe.kernels.factor import Factor
+from rpe.kernels.lapack import routine_address
 from rpe.kernels.status import DECLINED, OK
 
 LARGE = 14  # states
@@ -30,14 +30,6 @@ class Large(Block):
 
 
 def large_carry(factor: Factor, transition: Matrix, noise: Matrix) -> Call:
-    from scipy.linalg import cython_blas, cython_lapack
-
-    name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
-    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    name_of = name(("PyCapsule_GetName", ctypes.pythonapi))
-    address_of = pointer(("PyCapsule_GetPointer", ctypes.pythonapi))
-    capsules = cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__
-    wanted = [capsules[routine] for routine in ("dtrmm", "dsyrk", "dpotrf")]
     block = Large(
         size=len(noise),
         one=1,
@@ -46,7 +38,7 @@ def large_carry(factor: Factor, transition: Matrix, noise: Matrix) -> Call:
         factor=factor,
         transition=transition,
         noise=noise,
-        routines=[address_of(capsule, name_of(capsule)) for capsule in wanted],
+        routines=[routine_address(name) for name in ("dtrmm", "dsyrk", "dpotrf")],
         words=[*b"LNUT", len(noise), 0],
         unit=1.0,
     )

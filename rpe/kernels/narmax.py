@@ -4,7 +4,7 @@ import math
 
 from rpe.kernels import dense
 from rpe.kernels.block import Block, Indices, Matrix, Vector, linked, local
-from rpe.kernels.compiler import Routine, kernel
+from rpe.kernels.compiler import Call, Routine, call, kernel
 from rpe.kernels.factor import project
 from rpe.kernels.feed import Report, Sample, has_reading, screen
 from rpe.kernels.learner import (
@@ -15,6 +15,7 @@ from rpe.kernels.learner import (
     wander,
     widen_prior,
 )
+from rpe.kernels.misfit import Pass
 from rpe.kernels.status import OK, OVERFLOW, UNUSED
 from rpe.kernels.terms import Terms, advance, complete, evaluate, find_errors, find_gradient
 
@@ -39,6 +40,14 @@ class Narmax(Block):
     reflected: Vector = local("residual_depth")
     selection: Matrix = local("size", "size")
     selection_work: Matrix = local("size", "size")
+
+
+class NarmaxReplay(Block):
+    """The terms' rows, errors and gradients must be those of the pass."""
+
+    narmax: Narmax = linked()
+    run: Pass = linked()
+    go_over: Call = linked()
 
 
 @Routine
@@ -137,6 +146,17 @@ def is_invertible(p: Narmax, theta: Vector) -> bool:
         if not dense.has_stable_roots(p.reflected, terms.reach[m + i]):
             return False
     return True
+
+
+@Routine
+def replay_narmax(r: NarmaxReplay) -> int:
+    terms = r.narmax.terms
+    if not is_invertible(r.narmax, r.run.estimate):
+        return OVERFLOW
+    dense.copy_vector(terms.theta, r.run.estimate)
+    terms.seen, terms.guessed, terms.entered = 0, 0, 0
+    terms.last_time = terms.rows[0, terms.rows.shape[1] - 1]
+    return call(r.go_over)
 
 
 @Routine

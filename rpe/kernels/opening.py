@@ -3,12 +3,11 @@
 from rpe.kernels import dense
 from rpe.kernels.block import Block, Matrix, Vector, linked, local
 from rpe.kernels.compiler import Call, Routine, call
-from rpe.kernels.equations import NOISE, evaluate
 from rpe.kernels.factor import triangulate
 from rpe.kernels.guess import Guess
 from rpe.kernels.kalman import Kalman
-from rpe.kernels.status import BAD_INITIAL, OK, WHICH
-from rpe.kernels.system import first_bad_equation
+from rpe.kernels.status import OK
+from rpe.kernels.system import begin
 
 
 class Opening(Block):
@@ -26,10 +25,6 @@ class Opening(Block):
 def open_belief(o: Opening) -> int:
     system, sample, belief = o.kalman.system, o.kalman.sample, o.kalman.belief
     g, p, n = system.initial, belief.factor, len(system.state)
-    system.time, system.running = sample.time, 0
-    dense.fill_vector(system.state, 0.0)
-    for i in range(len(system.inputs)):
-        system.inputs[i] = sample.inputs[i % len(sample.inputs)]
     dense.fill_vector(belief.mean, 0.0)
     dense.fill_vector(p.diagonal, 0.0)
     dense.set_diagonal(p.upper, 1.0)
@@ -38,11 +33,9 @@ def open_belief(o: Opening) -> int:
         belief.mean[n + j], p.diagonal[n + j] = system.values[j], o.variances[j]
 
     dense.fill_vector(o.weights, 0.0)
-    evaluate(g, system.state, system.inputs, system.values, o.weights, system.time, NOISE)
-    bad = first_bad_equation(g, NOISE)
-    if bad >= 0:
-        return BAD_INITIAL + WHICH * bad
-    dense.copy_vector(system.state, g.value)
+    status = begin(system, sample.time, sample.inputs, o.weights)
+    if status != OK:
+        return status
     if o.guesses:
         readings = o.kalman.first_readings if o.kalman.looks_ahead else sample.readings
         dense.copy_vector(o.guess.readings, readings)

@@ -18,7 +18,6 @@ from rpe.kernels.block import (
     kept,
     linked,
     local,
-    passing,
 )
 from rpe.kernels.compiler import Routine, kernel
 from rpe.kernels.factor import project
@@ -31,6 +30,7 @@ from rpe.kernels.learner import (
     wander,
     widen_prior,
 )
+from rpe.kernels.misfit import Pass
 from rpe.kernels.predictor import NEGLIGIBLE
 from rpe.kernels.status import OK, OVERFLOW
 
@@ -68,9 +68,10 @@ class Polynomial(Block):
     selection: Matrix = local("estimated", "size")
     selection_work: Matrix = local("estimated", "size")
 
-    rows: Matrix = passing("count", "entry_width")  # for `replay_polynomial`
-    all_errors: Matrix = passing("count", "outputs")
-    all_gradients: Tensor = passing("count", "outputs", "size")
+
+class PolynomialReplay(Block):
+    polynomial: Polynomial = linked()
+    run: Pass = linked()
 
 
 @Routine
@@ -203,19 +204,20 @@ def _is_stable(p: Polynomial, theta: Vector) -> bool:
 
 
 @Routine
-def replay_polynomial(p: Polynomial) -> int:
-    """One pass over `rows` from the start, with θ held at `moved`, which must be stable."""
-    if not _is_stable(p, p.moved):
+def replay_polynomial(r: PolynomialReplay) -> int:
+    """It fails unless θ is stable."""
+    p, run = r.polynomial, r.run
+    if not _is_stable(p, run.estimate):
         return OVERFLOW
     p.seen = 0
     for signal in range(len(p.past)):
         dense.set_diagonal(p.past[signal], 0.0)
-    for k in range(len(p.rows)):
-        row = p.rows[k]
-        _predict(p, p.moved, row[1 : len(row) - 1], row[0])
+    for k in range(len(run.rows)):
+        row = run.rows[k]
+        _predict(p, run.estimate, row[1 : len(row) - 1], row[0])
         _complete(p, row[0])
-        p.all_errors[k, 0] = p.errors[0]
-        dense.copy(p.all_gradients[k], p.gradient)
+        run.errors[k, 0] = p.errors[0]
+        dense.copy(run.gradients[k], p.gradient)
     return OK
 
 

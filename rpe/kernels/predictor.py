@@ -9,10 +9,9 @@ equation takes it after its next step.
 import math
 
 from rpe.kernels import dense
-from rpe.kernels.block import Block, Matrix, Tensor, Vector, fixed, kept, linked, local
-from rpe.kernels.compiler import Routine, kernel
+from rpe.kernels.block import Block, Matrix, Vector, fixed, kept, linked, local
+from rpe.kernels.compiler import kernel
 from rpe.kernels.equations import VALUE
-from rpe.kernels.feed import has_reading
 from rpe.kernels.noise import Noise
 from rpe.kernels.status import GAP_TOO_LONG, OK
 from rpe.kernels.system import MOST_STEPS, System, evaluate_at, measure, stay, step, steps_until
@@ -211,30 +210,3 @@ def _miss_push(predictor: Predictor) -> None:
     if system.continuous:
         dense.transform(predictor.unseen, system.transition, predictor.square)
     predictor.blind = 1
-
-
-class Replay(Block):
-    """One pass over buffered samples with θ held still."""
-
-    predictor: Predictor = linked()
-    rows: Matrix = linked("count", "entry_width")
-    errors: Matrix = linked("count", "outputs")
-    gradients: Tensor = linked("count", "outputs", "size")
-
-
-@Routine
-def replay(run: Replay) -> int:
-    predictor = run.predictor
-    m, last = len(predictor.errors), run.rows.shape[1] - 1
-    for k in range(len(run.rows)):
-        row = run.rows[k]
-        status = advance(predictor, row[last], row[m:last])
-        if status == OK:
-            status = compare(predictor, row[:m])
-        if status != OK:
-            return status
-        dense.copy_vector(run.errors[k], predictor.errors)
-        dense.copy(run.gradients[k], predictor.gradient)
-        if has_reading(row[:m]):
-            correct(predictor)
-    return OK

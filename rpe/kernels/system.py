@@ -4,7 +4,15 @@ from rpe.kernels import dense
 from rpe.kernels.block import Block, Matrix, Vector, fixed, kept, linked, local
 from rpe.kernels.compiler import Call, call, kernel
 from rpe.kernels.equations import JACOBIAN, NOISE, VALUE, Equations, evaluate
-from rpe.kernels.status import BAD_DYNAMICS, BAD_INPUT, BAD_MEASUREMENT, OK, STATE_OVERFLOW, WHICH
+from rpe.kernels.status import (
+    BAD_DYNAMICS,
+    BAD_INITIAL,
+    BAD_INPUT,
+    BAD_MEASUREMENT,
+    OK,
+    STATE_OVERFLOW,
+    WHICH,
+)
 
 MOST_STEPS = 10_000_000  # of a difference equation, between two samples
 
@@ -52,6 +60,22 @@ def first_bad_equation(g: Equations, order: int) -> int:
     if bad < 0 and order >= NOISE and g.address:
         bad = dense.first_bad_row(g.loading)
     return bad
+
+
+@kernel
+def begin(system: System, time: float, inputs: Vector, quiet: Vector) -> int:
+    """Set the clock and the initial state, 0 where unknown. `quiet` has a 0 for each noise."""
+    g = system.initial
+    system.time, system.running = time, 0
+    dense.fill_vector(system.state, 0.0)
+    for i in range(len(system.inputs)):
+        system.inputs[i] = inputs[i % len(inputs)]
+    evaluate(g, system.state, system.inputs, system.values, quiet, time, NOISE)
+    bad = first_bad_equation(g, NOISE)
+    if bad >= 0:
+        return BAD_INITIAL + WHICH * bad
+    dense.copy_vector(system.state, g.value)
+    return OK
 
 
 @kernel

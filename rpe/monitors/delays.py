@@ -68,14 +68,12 @@ def _best_shift(model: Model, rows: Matrix, j: int, unshifted: float) -> Delay:
 def _misfit(model: Model, rows: Matrix) -> float:
     """Minus twice the log-likelihood, with each output's noise level fitted, but for a constant."""
     estimator, m = RPE(model, startup=0), len(model.outputs)
-    starter = estimator._starter
     with np.errstate(all="ignore"):
         try:  # the first samples set the priors
             estimator.run(rows[:, :m], rows[:, m:-1], rows[:, -1], keep=[])
         except Error:
             return np.inf
-        fitted = starter.refit(rows, trusts_noise=False)
-        replay = starter.replayer(rows)(starter.learner.estimate.copy()) if fitted else None
+        replay = estimator._starter.fitted_pass(rows)
         if replay is None:
             return np.inf
         counts = (~np.isnan(replay.errors)).sum(axis=0)

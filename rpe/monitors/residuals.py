@@ -5,7 +5,6 @@ from scipy.linalg import orth
 from scipy.special import chdtrc, fdtrc
 
 from rpe.errors import DivergenceError
-from rpe.estimators.refit import whitener_for
 from rpe.estimators.rpe import RPE
 from rpe.kernels.block import Matrix, Vector
 from rpe.model.table import Rows, hold_last
@@ -20,11 +19,7 @@ class Residuals:
         starter, m = estimator._starter, len(estimator.model.outputs)
         held = rows.values[estimator.skipped :].copy()
         held[:, m:-1] = hold_last(held[:, m:-1])
-        with np.errstate(all="ignore"):
-            # The equations are on trial, and not the stated noise levels.
-            fitted = starter.refit(held, trusts_noise=False)
-            fitted |= not starter.learner.prior_variance.any()
-            replay = starter.replayer(held)(starter.learner.estimate.copy()) if fitted else None
+        replay = starter.fitted_pass(held)  # the equations are on trial, and not the noise levels
         if replay is None:
             raise DivergenceError(
                 "the model cannot be fitted to this record; check its first guesses"
@@ -37,7 +32,7 @@ class Residuals:
         for pattern in np.unique(seen[seen.any(axis=1)], axis=0):
             channels = np.flatnonzero(pattern)
             part = np.ix_(np.flatnonzero((seen == pattern).all(axis=1)), channels)
-            both[part] = whitener_for(noise, channels) @ both[part]
+            both[part] = _whitener(noise[np.ix_(channels, channels)]) @ both[part]
         self.white, self.gradients = both[seen][:, -1], both[seen][:, :-1]
         self.first = int(starter.learner.first)  # the column of the first parameter
         self.basis = _basis(self.gradients[:, starter.learner.prior_variance > 0])
@@ -74,6 +69,13 @@ class Residuals:
         left = np.maximum(errors @ errors - explained, 1e-2 * freedom)
         statistics = explained / (left / freedom)
         return estimates, statistics, fdtrc(1, freedom, statistics)
+
+
+def _whitener(covariance: Matrix) -> Matrix:
+    try:
+        return np.linalg.inv(np.linalg.cholesky(covariance))
+    except np.linalg.LinAlgError:
+        return np.full_like(covariance, np.nan)
 
 
 def _basis(columns: Matrix) -> Matrix:
