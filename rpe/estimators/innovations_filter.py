@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from rpe.errors import ModelError
 from rpe.estimators.innovations import InnovationsForm, check_gain, check_innovation_cov
 from rpe.estimators.options import check_model
-from rpe.estimators.steady import Linearisation, innovations_with, linearise, optimal_gain, radius
+from rpe.estimators.steady import closed_loop, innovations_with, linearise, optimal_gain, radius
 from rpe.kernels.block import Block
 from rpe.kernels.compiler import Call
 from rpe.kernels.factor import Factor
@@ -16,6 +16,7 @@ from rpe.kernels.learner import Learner
 from rpe.kernels.noise import Noise
 from rpe.kernels.predictor import Predictor
 from rpe.kernels.recursion import NOTHING, SCALED, SEEDED, Recursion
+from rpe.kernels.riccati import Linearisation
 from rpe.kernels.status import OK
 from rpe.model.model import Model
 from rpe.model.start import begin, guess_unknown
@@ -109,7 +110,7 @@ class InnovationsFilter(InnovationsForm):
             if model is None:
                 raise ModelError("no steady-state gain: the equations fail at the initial state")
             gain = self._predictor.gain = optimal_gain(model)
-        if model and self._plan.has("linear") and radius(model.closed_loop(gain)) > 1 + 1e-6:
+        if model and self._plan.has("linear") and radius(closed_loop(model, gain)) > 1 + 1e-6:
             raise ModelError(
                 "with this gain the filter is unstable; leave gain out for a stable one"
             )

@@ -118,8 +118,7 @@ class LearningEstimator(InnovationsForm):
         reopen(self._starter.learner, readings)
 
     def _prepare(self) -> int:
-        with np.errstate(all="ignore"):
-            return self._starter.prepare(*self._entry())
+        return self._starter.prepare(*self._entry())
 
     def _revise(self, rows: Matrix) -> bool:
         with self._transaction() as undo:

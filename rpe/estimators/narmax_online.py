@@ -4,7 +4,7 @@ import numpy as np
 
 from rpe.errors import DivergenceError
 from rpe.estimators.base import Estimator
-from rpe.estimators.refit import new_pass, refit, wants_refit
+from rpe.estimators.refit import Refit, wants_refit
 from rpe.estimators.reopen import admit, reopen
 from rpe.estimators.trajectory import History
 from rpe.kernels.block import Block, Matrix, Vector
@@ -68,21 +68,14 @@ class OnlineNarmax(Estimator):
         terms, learner = self._block.terms, self._block.learner
         if not wants_refit(learner, rows):
             return False
-        run = new_pass(learner, rows)
-        terms.rows, terms.all_errors, terms.all_gradients = rows, run.errors, run.gradients
-        block = NarmaxReplay(narmax=self._block, run=run, go_over=replay_terms.bind(terms))
-        replay = replay_narmax.bind(block)
-        with self._transaction() as undo:
-            replay.run()
-            if not refit(
-                learner,
-                run,
-                replay,
-                run.errors,
-                first_guess=self._first_guess,
-                stated=self._equations.noise,
-                other_starts=[self._least_squares_start(run)],
-            ):
+        refit = Refit(learner)
+        block = NarmaxReplay(narmax=self._block, run=refit.run, go_over=replay_terms.bind(terms))
+        refit.misfit.replay = replay_narmax.bind(block)
+        with self._transaction() as undo, refit.over(rows) as run:
+            terms.rows, terms.all_errors, terms.all_gradients = rows, run.errors, run.gradients
+            refit.misfit.replay.run()
+            readings, start = run.errors.copy(), self._least_squares_start(run)
+            if not refit.search(self._first_guess, self._equations.noise, readings, start):
                 undo()
         terms.rows = terms.all_errors = np.empty((0, 0))
         terms.all_gradients = np.empty((0, 0, 0))

@@ -7,7 +7,7 @@ import numpy as np
 
 from rpe.estimators.blackbox import BlackBox, Orders, Signals
 from rpe.estimators.options import check_count
-from rpe.estimators.refit import STARTUP, new_pass, refit, wants_refit
+from rpe.estimators.refit import STARTUP, Refit, wants_refit
 from rpe.estimators.reopen import reopen
 from rpe.estimators.rls import Spreads
 from rpe.estimators.trajectory import History
@@ -120,22 +120,18 @@ class PolynomialEstimator(BlackBox):
         block, learner = self._block, self._block.learner
         if not wants_refit(learner, rows):
             return False
-        run, readings = new_pass(learner, rows), rows[:, :1].copy()
+        refit, readings = Refit(learner), rows[:, :1].copy()
+        refit.misfit.replay = replay_polynomial.bind(
+            PolynomialReplay(polynomial=block, run=refit.run)
+        )
         readings[: block.warmup] = np.nan
-        with self._transaction() as undo:
-            if not refit(
-                learner,
-                run,
-                replay_polynomial.bind(PolynomialReplay(polynomial=block, run=run)),
-                readings,
-                first_guess=np.zeros(len(learner.step)),
-                stated=np.zeros((1, 1)),
-                other_starts=self._least_squares_start(rows),
-            ):
+        zeros, start = np.zeros(len(learner.step)), self._least_squares_start(rows)
+        with self._transaction() as undo, refit.over(rows):
+            if not refit.search(zeros, np.zeros((1, 1)), readings, start):
                 undo()
         return True
 
-    def _least_squares_start(self, rows: Matrix) -> list[Vector]:
+    def _least_squares_start(self, rows: Matrix) -> Vector | None:
         """An ARX fit, as a second start that does not depend on where the recursion went.
 
         Where there is an F, the data are filtered by 1/F and fitted again (Steiglitz and McBride).
@@ -148,7 +144,7 @@ class PolynomialEstimator(BlackBox):
         lags += [(1 + i, nk[i] + j) for i in range(len(nb)) for j in range(nb[i])]
         skip, poles = max(order, int(block.input_warmup)), np.ones(1)
         if not lags or len(rows) < skip + 2 * len(lags):
-            return []
+            return None
         data = data - data.mean(axis=0) * self._arguments["constant"]
         for _ in range(4 if nf.any() else 1):
             filtered = lfilter([1.0], poles, data, axis=0)
@@ -161,7 +157,7 @@ class PolynomialEstimator(BlackBox):
         theta[block.starts[OUTPUT] + self._na :][: nb.sum()] = fit[order:]
         for start, count in zip(block.starts[RESPONSES:], nf, strict=True):
             theta[start : start + count] = _stable(poles[: count + 1])[1:]
-        return [np.where(block.learner.prior_variance > 0, theta, 0.0)]
+        return np.where(block.learner.prior_variance > 0, theta, 0.0)
 
     def _look_ahead(self, rows: Rows) -> History:
         """The noise of earlier steps comes back through C/(A·D)."""

@@ -4,26 +4,25 @@ A recursion linearises each sample once, about the estimate of the moment, and i
 remembers early samples as if that poor estimate had been right. Going over them again mends that.
 """
 
+import contextlib
 import math
-from collections.abc import Iterable
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from rpe.estimators.engine import BATCH, FIRST_REVISION
 from rpe.kernels.block import Matrix, Vector
-from rpe.kernels.compiler import Call
 from rpe.kernels.descent import Descent, descend
 from rpe.kernels.lapack import routine_address
 from rpe.kernels.learner import Learner
-from rpe.kernels.misfit import CORE, Misfit, Pass
-from rpe.kernels.noise import RESOLUTION
+from rpe.kernels.misfit import Misfit, Pass
 from rpe.kernels.status import OK
 
 STARTUP = 3000
 ALWAYS_REFIT = 54  # samples, however fast the drift
 PANEL = 32  # columns that LAPACK may want to work on at once
+_NO_ROWS = np.empty((0, 0))
 
 
 def wants_refit(learner: Learner, rows: Matrix) -> bool:
@@ -34,77 +33,60 @@ def wants_refit(learner: Learner, rows: Matrix) -> bool:
     return bool((learner.drift * (rows[-1, -1] - rows[0, -1]) <= 3 * variances).all())
 
 
-def new_pass(learner: Learner, rows: Matrix) -> Pass:
-    return Pass(rows=rows, count=len(rows), outputs=len(learner.errors), size=len(learner.step))
+class Refit:
+    """Before a search, `misfit.replay` must be set to a routine that fills in `run`."""
 
+    def __init__(self, learner: Learner, adapts: bool = True) -> None:
+        size, m = len(learner.step), len(learner.errors)
+        sizes = {"size": size, "outputs": m, "columns": size + 1, "one": 1, "four": 4}
+        self.run = Pass(**sizes)
+        self.misfit = Misfit(
+            **sizes,
+            spare=PANEL * (size + 1),
+            run=self.run,
+            adapts=adapts,
+            dgeqrf=routine_address("dgeqrf"),
+        )
+        self._descent = Descent(**sizes, misfit=self.misfit, learner=learner)
+        self._descend = descend.bind(self._descent).run
 
-def refit(
-    learner: Learner,
-    run: Pass,
-    replay: Call,
-    readings: Matrix,
-    *,
-    first_guess: Vector,
-    stated: Matrix,
-    adapts: bool = True,
-    loose: ArrayLike = False,
-    props: ArrayLike = 0.0,
-    other_starts: Iterable[Vector] = (),
-) -> bool:
-    """Leave the learner and the predictor at the best θ. False if no θ would do.
-
-    `readings` is NaN where an error does not count. `Misfit` explains the other arguments.
-    """
-    seen, (count, m), size = ~np.isnan(readings), readings.shape, len(first_guess)
-    ages = np.flip(np.flip(seen.any(axis=1)).cumsum()) - 1
-    weights = learner.forgetting ** np.maximum(ages, 0)
-    floor = RESOLUTION * learner.noise.peak if adapts else stated.diagonal()
-    if not (seen & (floor > 0)).any():
-        return False
-    # Forgetting moves the prior's centre to the anchor, as in the recursion.
-    moved = (1 - weights[0]) * (learner.anchor - first_guess)
-    moved[: learner.first] = 0.0
-    free, height = learner.prior_variance > 0, 2 * size + count * m
-    sizes = {"size": size, "columns": size + 1, "one": 1}
-    misfit = Misfit(
-        **sizes,
-        outputs=m,
-        height=height,
-        four=4,
-        spare=PANEL * (size + 1),
-        run=run,
-        replay=replay,
-        seen=seen,
-        weights=weights,
-        counts=weights @ seen,
-        adapts=adapts,
-        stated=stated,
-        floor=floor,
-        first_guess=first_guess,
-        centre=first_guess + moved,
-        sd=free * np.maximum(np.sqrt(learner.prior_variance), abs(moved) * loose / CORE),
-        loose=loose,
-        props=np.where(free, props, 0.0),
-        dgeqrf=routine_address("dgeqrf"),
-        words=(height, size + 1, PANEL * (size + 1), 0),
-    )
-    descent = Descent(
-        **sizes,
-        misfit=misfit,
-        learner=learner,
-        starts=[np.where(free, learner.estimate, first_guess), *other_starts],
-        starts_afresh=round(math.log(count / FIRST_REVISION, 1.5)) % 3 == 1,  # every third time
-        duration=run.rows[-1, -1] - run.rows[0, -1],
-    )
-    return _interruptibly(descend.bind(descent), misfit) == OK
-
-
-def _interruptibly(search: Call, misfit: Misfit) -> int:
-    """A kernel cannot hear Ctrl-C, so a long search runs in a thread while this one listens."""
-    if len(misfit.weights) <= BATCH:
-        return search.run()
-    with ThreadPoolExecutor(1, "rpe refit") as pool:
+    @contextlib.contextmanager
+    def over(self, rows: Matrix) -> Iterator[Pass]:
+        """Makes room for passes over these rows, and gives it back."""
+        self._make_room(rows)
         try:
-            return pool.submit(search.run).result()
+            yield self.run
         finally:
-            misfit.is_stopped = True
+            self._make_room(_NO_ROWS)
+
+    def _make_room(self, rows: Matrix) -> None:
+        run, misfit, count = self.run, self.misfit, len(rows)
+        m, size = misfit.rows.shape
+        run.rows = misfit.readings = rows
+        run.errors, run.gradients = np.empty((count, m)), np.empty((count, m, size))
+        misfit.weights, misfit.stacked = np.empty(count), np.empty((size + 1, 2 * size + count * m))
+
+    def search(
+        self,
+        first_guess: Vector,
+        stated: Matrix,
+        readings: Matrix | None = None,
+        other_start: Vector | None = None,
+    ) -> bool:
+        """Leave the learner and the predictor at the best θ. False if no θ would do.
+
+        `stated` is Λ. `readings` is NaN where an error does not count, if the rows do not tell.
+        """
+        misfit, count = self.misfit, len(self.run.rows)
+        misfit.first_guess, misfit.stated, misfit.is_stopped = first_guess, stated, False
+        if readings is not None:
+            misfit.readings = readings
+        self._descent.other_start[...] = np.nan if other_start is None else other_start
+        self._descent.starts_afresh = round(math.log(count / FIRST_REVISION, 1.5)) % 3 == 1
+        if count <= BATCH:
+            return self._descend() == OK
+        with ThreadPoolExecutor(1, "rpe refit") as pool:  # a kernel cannot hear Ctrl-C
+            try:
+                return pool.submit(self._descend).result() == OK
+            finally:
+                misfit.is_stopped = True

@@ -65,6 +65,38 @@ def add_product(target: Matrix, left: Matrix, right: Matrix, weight: float) -> N
 
 
 @kernel
+def square(target: Matrix, root: Matrix) -> None:
+    """target = root·rootᵀ"""
+    set_diagonal(target, 0.0)
+    add_product(target, root, root, 1.0)
+
+
+@kernel
+def accumulate(target: Matrix, left: Matrix, right: Matrix, weight: float) -> None:
+    """target += weight·left·right"""
+    for i in range(target.shape[0]):
+        for k in range(len(right)):
+            for j in range(target.shape[1]):
+                target[i, j] += weight * left[i, k] * right[k, j]
+
+
+@kernel
+def transpose(target: Matrix, source: Matrix) -> None:
+    for i in range(target.shape[0]):
+        for j in range(target.shape[1]):
+            target[i, j] = source[j, i]
+
+
+@kernel
+def dot(left: Vector, right: Vector) -> float:
+    """`right` may have spare entries."""
+    whole = 0.0
+    for i in range(len(left)):
+        whole += left[i] * right[i]
+    return whole
+
+
+@kernel
 def transform(covariance: Matrix, by: Matrix, work: Matrix) -> None:
     """covariance ← by·covariance·byᵀ, where `by` may have spare columns."""
     multiply(work, by, covariance)

@@ -7,7 +7,7 @@ from rpe.kernels.block import Block, Indices, Matrix, Vector, linked, local
 from rpe.kernels.compiler import Routine, kernel
 from rpe.kernels.factor import inflate
 from rpe.kernels.learner import Learner
-from rpe.kernels.misfit import Misfit, linearise_misfit, try_estimate
+from rpe.kernels.misfit import Misfit, linearise_misfit, try_estimate, weigh
 from rpe.kernels.status import DECLINED, OK
 from rpe.kernels.triangle import absorb, solve
 
@@ -20,9 +20,8 @@ MOST_GROWTH = math.log(2.0)  # of a predictor's errors over the whole buffer
 class Descent(Block):
     misfit: Misfit = linked()
     learner: Learner = linked()
-    starts: Matrix = linked("starts", "size")  # the present θ, and then any others
+    other_start: Vector = local("size")  # NaN if there is none
     starts_afresh: int = local()  # also from the first guess, so that an early wrong turn ends
-    duration: float = local()
 
     point: Vector = local("size")
     cost: float = local()
@@ -44,13 +43,21 @@ class Descent(Block):
 def descend(d: Descent) -> int:
     """Leave the learner and the predictor at the best θ, or decline if none would do."""
     f = d.misfit
+    if not weigh(f, d.learner):
+        return DECLINED
     d.best_cost = math.inf
-    for start in (f.first_guess, d.starts[0]):
-        _start(d, start)
+    _start(d, f.first_guess)
+    _keep_if_best(d)
+    for j in range(len(f.sd)):
+        d.point[j] = d.learner.estimate[j] if f.sd[j] > 0.0 else f.first_guess[j]
+    _start(d, d.point)
+    _keep_if_best(d)
+    if d.best_cost < math.inf:
+        d.best_cost = math.inf
+        _descend_from(d, d.best)
         _keep_if_best(d)
-    is_usable, d.best_cost = d.best_cost < math.inf, math.inf
-    for i in range(1 - is_usable, len(d.starts)):
-        _descend_from(d, d.starts[i] if i else d.best)
+    if dense.first_bad(d.other_start) < 0:
+        _descend_from(d, d.other_start)
         _keep_if_best(d)
     if d.best_cost == math.inf:
         return DECLINED
@@ -186,11 +193,12 @@ def _hand_over(d: Descent) -> None:
         if f.sd[i] > 0.0:
             learner.prior_variance[i] = (f.sd[i] * f.widening[i]) * (f.sd[i] * f.widening[i])
             learner.anchor_weight[i] = readings / variance
+    rows, last = f.run.rows, f.run.rows.shape[1] - 1
     for i in range(size):  # a random walk ends a third of its variance away from its own mean
         if learner.drift[i] > 0.0:
             dense.fill_vector(p.vector, 0.0)
             p.vector[i] = 1.0
-            inflate(p, learner.drift[i] * d.duration / 3)
+            inflate(p, learner.drift[i] * (rows[len(rows) - 1, last] - rows[0, last]) / 3)
 
 
 @kernel

@@ -26,6 +26,20 @@ def copy_factor(target: Factor, source: Factor) -> None:
 
 
 @kernel
+def factorize(p: Factor, covariance: Matrix) -> None:
+    """The covariance may be singular, and is destroyed."""
+    dense.set_diagonal(p.upper, 1.0)
+    for j in range(len(covariance)):
+        p.vector[j] = covariance[j, j]
+    for j in range(len(covariance) - 1, -1, -1):
+        p.diagonal[j] = covariance[j, j] if covariance[j, j] > 1e-14 * p.vector[j] else 0.0
+        for i in range(j if p.diagonal[j] else 0):
+            p.upper[i, j] = covariance[i, j] / covariance[j, j]
+            for k in range(j):
+                covariance[i, k] -= p.upper[i, j] * covariance[k, j]
+
+
+@kernel
 def observe(p: Factor, row: Vector, noise: float) -> float:
     """Condition P on one reading of row·x with the given noise variance.
 

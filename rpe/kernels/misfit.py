@@ -8,9 +8,12 @@ has a second such prior, against falling short of its first guess.
 import math
 
 from rpe.kernels import dense
-from rpe.kernels.block import Block, Indices, Matrix, Tensor, Vector, linked, local
+from rpe.kernels.block import Block, Indices, Matrix, Tensor, Vector, linked, local, passing
 from rpe.kernels.compiler import Call, call, call_address, kernel
 from rpe.kernels.factor import decorrelate
+from rpe.kernels.feed import has_reading
+from rpe.kernels.learner import Learner
+from rpe.kernels.noise import RESOLUTION
 from rpe.kernels.status import OK
 
 CORE = 2.0  # standard deviations within which a heavy-tailed prior is Gaussian
@@ -19,10 +22,10 @@ CORE = 2.0  # standard deviations within which a heavy-tailed prior is Gaussian
 class Pass(Block):
     """A predictor's run over buffered samples, with θ held still."""
 
-    rows: Matrix = linked("count", "entry_width")
     estimate: Vector = local("size")
-    errors: Matrix = local("count", "outputs")
-    gradients: Tensor = local("count", "outputs", "size")
+    rows: Matrix = passing("count", "entry_width")
+    errors: Matrix = passing("count", "outputs")
+    gradients: Tensor = passing("count", "outputs", "size")
     growth: float = local()  # the log of that of its errors over all the rows, if above 0
 
 
@@ -30,8 +33,8 @@ class Misfit(Block):
     run: Pass = linked()
     replay: Call = linked()  # fills the pass in, for its estimate
     is_stopped: int = local()  # by another thread
-    seen: Matrix = linked("count", "outputs")  # 1 where there is a reading
-    weights: Vector = linked("count")
+    readings: Matrix = passing("count", "outputs")  # NaN where an error does not count
+    weights: Vector = passing("count")
     counts: Vector = local("outputs")  # of readings, weighted
     adapts: int = local()
     stated: Matrix = local("outputs", "outputs")  # Λ
@@ -56,9 +59,32 @@ class Misfit(Block):
     trust: Vector = local("outputs")
     dgeqrf: int = local()
     words: Indices = local("four")  # its rows, columns, working space and status
-    stacked: Matrix = local("columns", "height")  # by columns, as Fortran has it
+    stacked: Matrix = passing("columns", "height")  # by columns, as Fortran has it
     reflections: Vector = local("columns")
     space: Vector = local("spare")
+
+
+@kernel
+def weigh(f: Misfit, learner: Learner) -> bool:
+    """The samples and the prior, as the recursion would have. False if no reading counts."""
+    weight, oldest, usable = 1.0, 1.0, 0.0
+    dense.fill_vector(f.counts, 0.0)
+    for k in range(len(f.weights) - 1, -1, -1):
+        if has_reading(f.readings[k][: len(f.counts)]):
+            oldest, weight = weight, weight * learner.forgetting
+        f.weights[k] = oldest
+        for i in range(len(f.counts)):
+            f.counts[i] += 0.0 if math.isnan(f.readings[k, i]) else oldest
+    for i in range(len(f.counts)):
+        f.floor[i] = RESOLUTION * learner.noise.peak[i] if f.adapts else f.stated[i, i]
+        usable += f.counts[i] if f.floor[i] > 0.0 else 0.0
+    for j in range(len(f.sd)):  # forgetting moves the prior's centre to the anchor
+        moved = (1 - oldest) * (learner.anchor[j] - f.first_guess[j]) * (j >= learner.first)
+        f.centre[j] = f.first_guess[j] + moved
+        f.sd[j] = max(math.sqrt(learner.prior_variance[j]), f.loose[j] * abs(moved) / CORE)
+        if not learner.prior_variance[j] > 0.0:
+            f.sd[j] = f.props[j] = 0.0
+    return usable > 0.0
 
 
 @kernel
@@ -83,7 +109,7 @@ def try_estimate(f: Misfit) -> float:
 
 @kernel
 def _counts(f: Misfit, k: int, i: int) -> bool:
-    return f.seen[k, i] * f.floor[i] > 0.0
+    return f.floor[i] > 0.0 and not math.isnan(f.readings[k, i])
 
 
 @kernel
@@ -111,7 +137,7 @@ def _estimate_noise(f: Misfit) -> None:
         for j in range(i + 1):
             total = f.stated[i, j] * math.sqrt(trust[i] * trust[j])
             for k in range(count):
-                if f.seen[k, i] * f.seen[k, j] > 0.0:
+                if not math.isnan(f.readings[k, i] + f.readings[k, j]):
                     total += f.weights[k] * errors[k, i] * errors[k, j]
             total /= max(math.sqrt((f.counts[i] + trust[i]) * (f.counts[j] + trust[j])), 1e-300)
             total = max(total, f.floor[i]) if i == j else shrink * total
@@ -154,6 +180,7 @@ def linearise_misfit(f: Misfit) -> bool:
                     a[j, row] = scale * f.rows[i, j] * f.sd[j] if f.sd[j] > 0.0 else 0.0
                 a[size, row] = scale * f.errors[i]
     w = f.words
+    w[0], w[1], w[2] = a.shape[1], len(a), len(f.space)
     call_address(f.dgeqrf, (w, w[1:], a, w, f.reflections, f.space, w[2:], w[3:]))
     for i in range(size):
         for j in range(i, size + 1):

@@ -169,6 +169,5 @@ def _iterate(system: System) -> int:
     if system.order >= JACOBIAN:
         dense.copy(system.transition, f.jacobian)
     if system.order >= NOISE:
-        dense.set_diagonal(system.noise_cov, 0.0)
-        dense.add_product(system.noise_cov, f.loading, f.loading, 1.0)
+        dense.square(system.noise_cov, f.loading)
     return OK

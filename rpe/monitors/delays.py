@@ -73,9 +73,9 @@ def _misfit(model: Model, rows: Matrix) -> float:
             estimator.run(rows[:, :m], rows[:, m:-1], rows[:, -1], keep=[])
         except Error:
             return np.inf
-        replay = estimator._starter.fitted_pass(rows)
-        if replay is None:
+        found = estimator._starter.fitted_errors(rows)
+        if found is None:
             return np.inf
-        counts = (~np.isnan(replay.errors)).sum(axis=0)
-        squares = np.nansum(replay.errors**2, axis=0)
+        errors = found[0]
+        counts, squares = (~np.isnan(errors)).sum(axis=0), np.nansum(errors**2, axis=0)
         return float(np.nansum(counts * np.log(squares / counts)))

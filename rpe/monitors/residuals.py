@@ -19,16 +19,16 @@ class Residuals:
         starter, m = estimator._starter, len(estimator.model.outputs)
         held = rows.values[estimator.skipped :].copy()
         held[:, m:-1] = hold_last(held[:, m:-1])
-        replay = starter.fitted_pass(held)  # the equations are on trial, and not the noise levels
-        if replay is None:
+        found = starter.fitted_errors(held)  # the equations are on trial, and not the noise levels
+        if found is None:
             raise DivergenceError(
                 "the model cannot be fitted to this record; check its first guesses"
             )
-        self.errors, self.first_sample = replay.errors, estimator.skipped
+        (self.errors, gradients), self.first_sample = found, estimator.skipped
 
-        seen, noise = ~np.isnan(replay.errors), starter.learner.noise.covariance
+        seen, noise = ~np.isnan(self.errors), starter.learner.noise.covariance
         seen &= noise.diagonal() > 0
-        both = np.concatenate([replay.gradients, replay.errors[:, :, None]], axis=2)
+        both = np.concatenate([gradients, self.errors[:, :, None]], axis=2)
         for pattern in np.unique(seen[seen.any(axis=1)], axis=0):
             channels = np.flatnonzero(pattern)
             part = np.ix_(np.flatnonzero((seen == pattern).all(axis=1)), channels)

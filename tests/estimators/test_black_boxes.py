@@ -9,7 +9,8 @@ from scipy.signal import dlsim, lfilter
 from statsmodels.tsa.api import VAR
 
 import rpe
-from rpe.kernels.polynomial import replay_polynomial
+from rpe.kernels.misfit import Pass
+from rpe.kernels.polynomial import PolynomialReplay, replay_polynomial
 from tests import systems
 
 B, POLES, C, D = [0, 0, 1, 0.5], [1, -1.5, 0.7], [1, -0.6], [1, -0.9]
@@ -123,10 +124,10 @@ def test_gradients_equal_finite_differences():
     ):
 
         def run(theta, block=estimator._block):
-            block.rows, block.moved, block.all_errors = rows, theta, np.empty((40, 1))
-            block.all_gradients = np.empty((40, 1, len(theta)))
-            assert replay_polynomial.bind(block).run() == 0
-            return block.all_errors[:, 0], block.all_gradients[:, 0]
+            outputs = {"errors": np.empty((40, 1)), "gradients": np.empty((40, 1, len(theta)))}
+            found = Pass(size=len(theta), estimate=theta, rows=rows, **outputs)
+            assert replay_polynomial.bind(PolynomialReplay(polynomial=block, run=found)).run() == 0
+            return found.errors[:, 0], found.gradients[:, 0]
 
         theta = rng.uniform(-0.4, 0.4, len(estimator._block.moved))
         changes = [

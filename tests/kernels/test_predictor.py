@@ -5,7 +5,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import rpe
-from rpe.kernels.predictor import Replay, replay
 
 
 def model(key, first, second, **keys):
@@ -36,17 +35,16 @@ def test_gradients_equal_finite_differences(system):
     rows[:, :2][rng.random((25, 2)) < 0.2] = np.nan
     estimator = rpe.RPE(system)
     estimator.update(rows[0, :2], rows[0, 2], rows[0, 3])
-    starter = estimator._starter
-    theta = starter.prior.mean.copy()
-    theta[starter.gains] = rng.uniform(0, 0.1, len(theta[starter.gains]))
+    refit, theta = estimator._starter._refit, estimator._starter.prior.mean.copy()
+    theta[-estimator.gain.size :] = rng.uniform(0, 0.1, estimator.gain.size)
 
-    def run(theta):
-        outputs = {"errors": np.empty((25, 2)), "gradients": np.empty((25, 2, len(theta)))}
-        block = Replay(predictor=starter.predictor, rows=rows, **outputs)
-        assert starter._rewind(theta, rows[0, 2:3], rows[0, 3]) == replay.bind(block).run() == 0
-        return block
+    def replay(theta):
+        with refit.over(rows) as run:
+            run.estimate = theta
+            assert refit.misfit.replay.run() == 0
+            return run.errors, run.gradients
 
     steps = 1e-4 * np.eye(len(theta))
-    changes = [(run(theta - step).errors - run(theta + step).errors) / 2e-4 for step in steps]
+    changes = [(replay(theta - step)[0] - replay(theta + step)[0]) / 2e-4 for step in steps]
     seen = ~np.isnan(rows[:, :2])
-    assert_allclose(run(theta).gradients[seen], np.stack(changes, -1)[seen], atol=2e-5, rtol=1e-5)
+    assert_allclose(replay(theta)[1][seen], np.stack(changes, -1)[seen], atol=2e-5, rtol=1e-5)
