@@ -22,8 +22,9 @@ from numba.extending import lower_builtin
 
 from rpe.kernels import access
 from rpe.kernels.compiler import new_kernels
-from rpe.kernels.lowering import WORD, numba_type
+from rpe.kernels.lowering import numba_type
 from rpe.kernels.machine import optimise, target_machine
+from rpe.kernels.span import WORD
 
 Function = Callable[..., Any]
 

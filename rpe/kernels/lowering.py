@@ -18,8 +18,8 @@ from numba.extending import (
 from rpe.kernels.block import Block, Indices, Matrix, Tensor, Vector
 from rpe.kernels.compiler import Call, call, call_address
 from rpe.kernels.dual_type import dual
+from rpe.kernels.span import WORD, Span
 
-WORD = ir.IntType(64)
 POINTER = cgutils.voidptr_t
 CALL = types.UniTuple(types.voidptr, 3)  # a routine, its block's table, and the arena
 
@@ -38,7 +38,7 @@ _TYPES = {
     None: types.none,
     bool: types.boolean,
     int: types.int64,
-    Indices: types.int64[::1],
+    Indices: Span(types.int64, 1),
     Call: CALL,
 }
 _DIMENSIONS = {Vector: 1, Matrix: 2, Tensor: 3}
@@ -47,7 +47,7 @@ _DIMENSIONS = {Vector: 1, Matrix: 2, Tensor: 3}
 def numba_type(annotation: Any, is_dual: bool) -> Any:
     number = dual if is_dual else types.float64
     if annotation in _DIMENSIONS:
-        return types.Array(number, _DIMENSIONS[annotation], "C")
+        return Span(number, _DIMENSIONS[annotation])
     if annotation in _TYPES:
         return _TYPES[annotation]
     return number if annotation is float else BlockType(annotation, is_dual)
@@ -93,14 +93,7 @@ def _get(context: Any, builder: Any, owner: BlockType, block: Any, name: str) ->
         return builder.load(data)
     axes = range(1, 1 + len(field.shape))
     shape = [_ask(builder, "field_length", WORD, block, field.slot, axis) for axis in axes]
-    strides = [WORD(context.get_abi_sizeof(number))]
-    for length in reversed(shape[1:]):
-        strides.insert(0, builder.mul(strides[0], length))
-    array = context.make_array(kind)(context, builder)
-    context.populate_array(
-        array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None
-    )
-    return array._getvalue()
+    return cgutils.make_anonymous_struct(builder, [data, *shape])
 
 
 @lower_setattr_generic(BlockType)
@@ -138,9 +131,7 @@ def _type_call_address(context: Any) -> Any:
 def _call_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     values = cgutils.unpack_tuple(builder, arguments[1])
     passed = [
-        context.make_array(kind)(context, builder, value).data
-        if isinstance(kind, types.Array)
-        else value
+        builder.extract_value(value, 0) if isinstance(kind, Span) else value
         for kind, value in zip(signature.args[1], values, strict=True)
     ]
     return _call_pointer(builder, arguments[0], passed)
