@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from rpe.kernels import dense
-from rpe.kernels.block import Block, Matrix, Vector, kept, linked, local
+from rpe.kernels.block import Block, Matrix, Vector, kept, linked, local, scratch
 from rpe.kernels.compiler import kernel
 from rpe.kernels.factor import (
     Factor,
@@ -28,24 +28,24 @@ class Belief(Block):
     mean: Vector = kept("size")
     directions: Matrix = kept("size", "size")  # the columns of A, one a row
     unknown: int = kept()  # how many of them there are
-    rows: Matrix = local("size", "twice")
-    weights: Vector = local("twice")
-    effects: Vector = local("size")
-    variances: Vector = local("size")
+    rows: Matrix = scratch("size", "twice")
+    weights: Vector = scratch("twice")
+    effects: Vector = scratch("size")
+    variances: Vector = scratch("size")
 
 
 class Evidence(Block):
     """Readings of H·z with noise covariance R, and what `condition` made of them."""
 
-    slopes: Matrix = local("channels", "size")
-    covariance: Matrix = local("channels", "channels")
-    errors: Vector = local("channels")  # NaN where missing
+    slopes: Matrix = scratch("channels", "size")
+    covariance: Matrix = scratch("channels", "channels")
+    errors: Vector = scratch("channels")  # NaN where missing
     resolution: float = local()  # a perfect reading with less relative variance tells nothing new
 
-    step: Vector = local("size")  # for the mean; equal to gain·errors
-    gain: Matrix = local("size", "channels")
-    loglik: float = local()  # of the readings that the belief could predict
-    surplus: Vector = local("channels")  # errors left in readings that told nothing new
+    step: Vector = scratch("size")  # for the mean; equal to gain·errors
+    gain: Matrix = scratch("size", "channels")
+    loglik: float = scratch()  # of the readings that the belief could predict
+    surplus: Vector = scratch("channels")  # errors left in readings that told nothing new
 
     # Kept, for the smoother.
     rows: Matrix = kept("channels", "both")  # [H I], decorrelated
@@ -165,7 +165,7 @@ def condition(belief: Belief, evidence: Evidence) -> None:
         row, error, noise = e.rows[j], e.errors[j], e.covariance[j, j]
         if math.isnan(error):
             continue
-        for i in range(size):
+        for i in range(size if j else 0):
             error -= row[i] * e.step[i]
         if is_unknown(belief, row):
             _resolve(belief, row, noise)
@@ -182,7 +182,7 @@ def condition(belief: Belief, evidence: Evidence) -> None:
             e.step[i] += p.vector[i] * error
         for k in range(j + 1):
             share = row[size + k]
-            for i in range(size):
+            for i in range(size if k < j else 0):
                 share -= row[i] * e.gain[i, k]
             for i in range(size):
                 e.gain[i, k] += p.vector[i] * share

@@ -49,6 +49,7 @@ class Field:
     is_linked: bool = False
     comes_and_goes: bool = False
     is_fixed: bool = False
+    is_scratch: bool = False
     name: str = ""
     kind: Any = None
     slot: int = 0
@@ -98,8 +99,13 @@ def stored(*shape: str) -> Any:
 
 
 def local(*shape: str) -> Any:
-    """A setting or working space: rebuilt from the model and the options, never saved."""
+    """A setting or a result: rebuilt from the model and the options, never saved."""
     return Field(shape)
+
+
+def scratch(*shape: str) -> Any:
+    """Working space that is lost when a routine returns, since tailored code has its own."""
+    return Field(shape, is_scratch=True)
 
 
 def fixed() -> Any:

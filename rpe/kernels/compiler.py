@@ -15,7 +15,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from rpe.kernels.block import Block
+from rpe.kernels.block import Block, Vector
 from rpe.kernels.machine import Built, Code, cached_code, fingerprint
 
 AnyFunction = TypeVar("AnyFunction", bound=Callable[..., Any])
@@ -52,6 +52,11 @@ class Call:
 
 def call(bound: Call) -> int:
     return bound.run()
+
+
+def copy_whole(target: Vector, source: Vector) -> None:
+    """Fill `target` as one piece of memory, which suits what no step waits for."""
+    target[...] = source[: len(target)]
 
 
 def is_zero(number: float) -> bool:

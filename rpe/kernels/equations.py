@@ -3,7 +3,7 @@
 import ctypes
 
 from rpe.kernels import dense
-from rpe.kernels.block import Block, Matrix, Vector, fixed, linked, local
+from rpe.kernels.block import Block, Matrix, Vector, fixed, linked, local, scratch
 from rpe.kernels.compiler import call_address, kernel
 
 # How much to evaluate at w = 0; each includes the ones before. DRAWN is the value at the given w.
@@ -22,7 +22,7 @@ class Equations(Block):
     """
 
     address: int = fixed()
-    value: Vector = local("rows")
+    value: Vector = scratch("rows")
     jacobian: Matrix = local("rows", "variables")  # by states, then by estimated parameters
     loading: Matrix = local("rows", "noises")  # by noises
     input_matrix: Matrix = linked("rows", "inputs")

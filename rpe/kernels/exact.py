@@ -5,7 +5,7 @@ linearly held inputs give it. A *response* is a matrix [y | ∂y/∂parameters].
 """
 
 from rpe.kernels import dense
-from rpe.kernels.block import Block, Matrix, Tensor, Vector, linked, local
+from rpe.kernels.block import Block, Matrix, Tensor, Vector, linked, local, scratch
 from rpe.kernels.compiler import Routine, kernel
 from rpe.kernels.equations import JACOBIAN, NOISE, Equations, evaluate
 from rpe.kernels.exponential import (
@@ -24,13 +24,13 @@ class ExactFlow(Block):
     system: System = linked()
     homogeneous: Equations = linked()  # v ↦ A·v, whose Jacobian holds (∂A/∂parameters)·v
     exponential: Exponential = linked()
-    probe: Vector = local("states")
-    forcing: Matrix = local("states", "response")
+    probe: Vector = scratch("states")
+    forcing: Matrix = scratch("states", "response")
     slope: Matrix = local("states", "response")
-    column: Matrix = local("states", "response")  # of A, as a forcing
-    work: Matrix = local("states", "response")
-    responses: Tensor = local("basis", "states", "response")  # one a state, then to f₀ and to c
-    doubled: Tensor = local("basis", "states", "response")
+    column: Matrix = scratch("states", "response")  # of A, as a forcing
+    work: Matrix = scratch("states", "response")
+    responses: Tensor = scratch("basis", "states", "response")  # one a state, then to f₀ and to c
+    doubled: Tensor = scratch("basis", "states", "response")
 
 
 @Routine

@@ -1,17 +1,17 @@
 """The matrix exponential and the noise that a linear system gathers, by scaling and squaring."""
 
 from rpe.kernels import dense
-from rpe.kernels.block import Block, Matrix, local
+from rpe.kernels.block import Block, Matrix, scratch
 from rpe.kernels.compiler import kernel
 
 ROUND_OFF = 1e-16
 
 
 class Exponential(Block):
-    result: Matrix = local("states", "states")
-    gathered: Matrix = local("states", "states")
-    term: Matrix = local("states", "states")
-    work: Matrix = local("states", "states")
+    result: Matrix = scratch("states", "states")
+    gathered: Matrix = scratch("states", "states")
+    term: Matrix = scratch("states", "states")
+    work: Matrix = scratch("states", "states")
 
 
 @kernel

@@ -7,7 +7,7 @@ however ill-conditioned it is.
 import math
 
 from rpe.kernels import dense
-from rpe.kernels.block import Block, Matrix, Vector, kept, local
+from rpe.kernels.block import Block, Matrix, Vector, kept, scratch
 from rpe.kernels.compiler import is_zero, kernel
 
 LOG_TWO_PI = math.log(2 * math.pi)
@@ -16,7 +16,7 @@ LOG_TWO_PI = math.log(2 * math.pi)
 class Factor(Block):
     upper: Matrix = kept("size", "size")
     diagonal: Vector = kept("size")
-    vector: Vector = local("size")  # the gain from `observe`; the direction for `inflate`
+    vector: Vector = scratch("size")  # the gain from `observe`; the direction for `inflate`
 
 
 @kernel
@@ -100,7 +100,7 @@ def triangulate(p: Factor, rows: Matrix, weights: Vector) -> None:
 @kernel
 def _weighted_product(a: Vector, b: Vector, weights: Vector) -> float:
     """In two sums, which the processor can work on at once."""
-    even, odd, last = 0.0, 0.0, len(weights) - 1
+    even, odd, last = -0.0, -0.0, len(weights) - 1
     for k in range(0, last, 2):
         even += weights[k] * b[k] * a[k]
         odd += weights[k + 1] * b[k + 1] * a[k + 1]

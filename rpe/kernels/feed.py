@@ -8,7 +8,7 @@ import math
 
 from rpe.kernels import dense
 from rpe.kernels.block import Block, Indices, Matrix, Vector, fixed, kept, linked, local, passing
-from rpe.kernels.compiler import Call, Routine, call, kernel
+from rpe.kernels.compiler import Call, Routine, call, copy_whole, kernel
 from rpe.kernels.status import (
     BAD_TIME,
     DECLINED,
@@ -24,6 +24,7 @@ from rpe.kernels.status import (
 )
 
 LARGEST = 1e150  # past this a square overflows
+COAST = 256  # rows between two backups, while the shortcut lasts
 
 # What a history can hold, in the order of `Feed.columns`.
 HISTORIES = ("params", "stderr", "gain", "state", "state_sd", "prediction", "innovation", "gain_sd")
@@ -72,6 +73,7 @@ class Feed(Block):
     step: Call = linked()
     has_shortcut: int = fixed()
     shortcut: Call = linked()  # tried first; it changes no matrix, and so needs little backed up
+    took_shortcut: int = local()
     describe: Call = linked()
     judge: Call = linked()  # a monitor's, once the step has succeeded; REVISE if it has news
     memory: Vector = linked("kept")  # every kept field, this block's included
@@ -117,6 +119,7 @@ def take_rows(feed: Feed) -> int:
                 dense.fill_vector(feed.history[feed.position], math.nan)
             feed.position += 1
             continue
+        feed.took_shortcut = 0
         if not feed.owes_record:
             dense.copy_vector(feed.entry, feed.rows[feed.position])
             status = _take(feed)
@@ -124,66 +127,107 @@ def take_rows(feed: Feed) -> int:
             if status != OK:
                 return status
         feed.owes_record = 0
-        feed.rows[feed.position, len(feed.entry) - 1] = feed.sample.time
-        if feed.history.shape[1]:
-            call(feed.describe)
-            _record(feed, feed.history[feed.position])
-        feed.position += 1
+        _leave_row(feed)
+        if feed.has_shortcut and feed.took_shortcut and not feed.revise_at:
+            _coast(feed)
     return OK
 
 
 @kernel
-def _take(feed: Feed) -> int:
-    sample, entry = feed.sample, feed.entry
-    m, last = len(sample.readings), len(entry) - 1
+def _coast(feed: Feed) -> None:
+    """Take whole rows by the shortcut alone, with one backup for all.
+
+    If it declines one or fails, the rows before that one are taken again.
+    """
+    first, end = feed.position, min(feed.position + COAST, len(feed.rows))
+    copy_whole(feed.backup[: feed.light], feed.memory)
+    while feed.position < end:
+        dense.copy_vector(feed.entry, feed.rows[feed.position])
+        is_skipped = feed.passes_over and math.isnan(feed.entry[len(feed.entry) - 1])
+        if is_skipped or _check(feed) != OK or math.isnan(dense.total(feed.entry)):
+            return
+        _receive(feed)
+        if call(feed.shortcut) != OK:
+            copy_whole(feed.memory[: feed.light], feed.backup)
+            feed.position, end = first, feed.position
+        else:
+            _leave_row(feed)
+
+
+@kernel
+def _leave_row(feed: Feed) -> None:
+    feed.rows[feed.position, len(feed.entry) - 1] = feed.sample.time
+    if feed.history.shape[1]:
+        call(feed.describe)
+        _record(feed, feed.history[feed.position])
+    feed.position += 1
+
+
+@kernel
+def _check(feed: Feed) -> int:
+    """Give the entry a time if it has none, and see that it may be taken."""
+    entry, m, last = feed.entry, len(feed.sample.readings), len(feed.entry) - 1
     if not feed.timed:
         entry[last] = _next_time(feed)
     for i in range(last):
-        if math.isinf(entry[i]):
-            return INFINITE_OUTPUT + WHICH * i if i < m else INFINITE_INPUT + WHICH * (i - m)
         if abs(entry[i]) > LARGEST:
-            return OVERFLOW
-    time = entry[last]
-    if not math.isfinite(time):
+            if math.isfinite(entry[i]):
+                return OVERFLOW
+            return INFINITE_OUTPUT + WHICH * i if i < m else INFINITE_INPUT + WHICH * (i - m)
+    if not math.isfinite(entry[last]):
         return BAD_TIME
-    if feed.samples and time < sample.time:
-        return TIME_BACKWARDS
+    return TIME_BACKWARDS if feed.samples and entry[last] < feed.sample.time else OK
 
-    dense.copy_vector(feed.backup[: feed.light], feed.memory)
+
+@kernel
+def _receive(feed: Feed) -> bool:
+    """Make the entry the sample in hand. False if it must be skipped for want of an input."""
+    sample, entry = feed.sample, feed.entry
+    m, time = len(sample.readings), entry[len(entry) - 1]
     if not feed.samples:
         feed.first_time = sample.time = time
     feed.gaps += time > sample.time
     sample.time = time
     feed.samples += 1
     dense.copy_vector(sample.readings, entry)
-    for i in range(m, last):
-        if not (feed.holds_inputs and math.isnan(entry[i])):
-            sample.inputs[i - m] = entry[i]
+    for i in range(len(sample.inputs)):
+        if not (feed.holds_inputs and math.isnan(entry[m + i])):
+            sample.inputs[i] = entry[m + i]
     if dense.first_bad(sample.inputs) >= 0:
         feed.skipped += 1
         dense.fill_vector(sample.prediction, math.nan)
         dense.fill_vector(sample.innovation, math.nan)
         dense.set_diagonal(sample.innovation_cov, math.nan)
-        return OK
-
+        return False
     sample.gap = time - feed.last_used if feed.begun else 0.0
     feed.last_used, feed.begun, sample.number = time, 1, feed.samples - 1
     sample.excused = 0
+    return True
+
+
+@kernel
+def _take(feed: Feed) -> int:
+    sample, status = feed.sample, _check(feed)
+    if status != OK:
+        return status
+    copy_whole(feed.backup[: feed.light], feed.memory)
+    if not _receive(feed):
+        return OK
     status = _step(feed)
     if status == UNUSED:
         feed.skipped += 1
     elif status != OK:
-        dense.copy_vector(feed.memory[: feed.light], feed.backup)
+        copy_whole(feed.memory[: feed.light], feed.backup)
         return status
     status = call(feed.judge) if sample.watched else OK
     if not feed.revise_at:
         return status
-    row = feed.buffer[feed.buffered]
+    row, m = feed.buffer[feed.buffered], len(sample.readings)
     _put(row, 0, sample.readings)
     if sample.excused:
         dense.fill_vector(row[:m], math.nan)
     _put(row, m, sample.inputs)
-    row[last] = time
+    row[len(row) - 1] = sample.time
     feed.buffered += 1
     return REVISE if feed.buffered == feed.revise_at else status
 
@@ -192,11 +236,12 @@ def _take(feed: Feed) -> int:
 def _step(feed: Feed) -> int:
     status = call(feed.shortcut) if feed.has_shortcut else DECLINED
     if status != DECLINED:
+        feed.took_shortcut = 1
         return status
-    dense.copy_vector(feed.backup[feed.light :], feed.memory[feed.light :])
+    copy_whole(feed.backup[feed.light :], feed.memory[feed.light :])
     status = call(feed.step)
     if status != OK and status != UNUSED:
-        dense.copy_vector(feed.memory[feed.light :], feed.backup[feed.light :])
+        copy_whole(feed.memory[feed.light :], feed.backup[feed.light :])
     return status
 
 
@@ -238,7 +283,8 @@ def _record(feed: Feed, row: Vector) -> None:
     _put(row, at[6], sample.innovation)
     _put(row, at[7], report.gain_sd)
     _put_deviations(row, at[8], sample.innovation_cov)
-    _put(row, at[9], feed.memory)
+    if at[9] >= 0:
+        copy_whole(row[at[9] : at[9] + len(feed.memory)], feed.memory)
 
 
 @kernel

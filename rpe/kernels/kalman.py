@@ -16,7 +16,7 @@ from rpe.kernels.belief import (
     fill_covariance,
     is_unknown,
 )
-from rpe.kernels.block import Block, Matrix, Vector, fixed, kept, linked, local, passing
+from rpe.kernels.block import Block, Matrix, Vector, fixed, kept, linked, local, passing, scratch
 from rpe.kernels.compiler import Call, Routine, call, kernel
 from rpe.kernels.equations import JACOBIAN, NOISE
 from rpe.kernels.factor import Factor, copy_factor, project, regress
@@ -69,16 +69,16 @@ class Kalman(Block):
     held_back: int = kept()  # a bound shortened the last correction
     correction: Vector = kept("size")  # of the mean, by the last readings
 
-    point: Vector = local("size")  # where to linearise
-    moved: Vector = local("size")
-    transition: Matrix = local("size", "size")
-    noise: Matrix = local("size", "size")
-    expected: Vector = local("outputs")
-    rotated: Matrix = local("outputs", "size")
+    point: Vector = scratch("size")  # where to linearise
+    moved: Vector = scratch("size")
+    transition: Matrix = scratch("size", "size")
+    noise: Matrix = scratch("size", "size")
+    expected: Vector = scratch("outputs")
+    rotated: Matrix = scratch("outputs", "size")
     gathers: int = local()  # for the smoother: T and Q over all the steps of a gap
     whole_transition: Matrix = local("size", "size")
     whole_noise: Matrix = local("size", "size")
-    square: Matrix = local("size", "size")
+    square: Matrix = scratch("size", "size")
 
 
 @Routine
@@ -125,7 +125,7 @@ def _filter(k: Kalman) -> int:
             return status
         for j in range(len(k.expected)):
             evidence.errors[j] = sample.readings[j] - k.expected[j]
-            for i in range(len(k.point)):
+            for i in range(len(k.point) if iteration else 0):
                 evidence.errors[j] += evidence.slopes[j, i] * k.correction[i]
         if iteration:
             copy_factor(belief.factor, k.prior)

@@ -13,7 +13,9 @@ from rpe.kernels.block import Block, Field
 from rpe.kernels.compiler import Call
 from rpe.kernels.machine import Code
 
-IN_ARENA, IN_TABLE, CONSTANT = 0, 1, 2  # its place is an offset; one to the live table; a pointer
+# Its place is an offset; one to the live table; a pointer; an entry of the frame.
+IN_ARENA, IN_TABLE, CONSTANT, ON_STACK = 0, 1, 2, 3
+SMALL = 200  # words of a scratch array that may go on the stack, and from there into registers
 
 
 def blocks_under(roots: Iterable[Block]) -> list[Block]:
@@ -75,26 +77,39 @@ class Arena:
         # It begins with the addresses of the live tables.
         self.memory[: len(self.blocks)] = [block.addresses[0] for block in self.blocks]
         self._offsets: dict[tuple[int, str], int] = {}
+        self._linked: set[int] = set()  # offsets of arrays that go by two names
         for (block, field, array), start in zip(arrays, starts, strict=True):
             moved = self.memory[start : start + array.size].view(array.dtype).reshape(array.shape)
             moved[...] = array
             field.place(block, moved)
             self._offsets[id(block), field.name] = 8 * start
+            if field.is_linked and array.size:
+                self._linked.add(8 * start)
 
     def describe(self, root: Call) -> tuple[str, list[tuple[Code, str, str]]]:
         """LLVM IR that defines the tables and `entry`; and each function that it needs, as its
         code, its name there and its name here."""
         self._lines: list[str] = []
         self._needed: dict[int, tuple[Code, str, str]] = {}
+        self._stacked: list[int] = []  # the words of each array on the stack
         for block in blocks_under([root.block]):
             entries = ", ".join(self._entry(block, field) for field in block.fields.values())
             kind = f"[{len(block.fields)} x [5 x ptr]]"
             self._lines.append(f"{self._table(block)} = private constant {kind} [{entries}]")
-        start = f"{self._function(root.addresses[0])}(ptr {self._table(root.block)}, ptr %arena)"
+        start = f"{self._function(root.addresses[0])}(ptr {self._table(root.block)}, ptr %frame)"
         arena = f"ptr noalias dereferenceable({self.memory.nbytes}) align 8 %arena"
         self._lines += [f"declare i64 @{name}(...)" for *_, name in self._needed.values()]
-        self._lines += [f"define i64 @entry(ptr %table, {arena}) {{", f"%status = call i64 {start}"]
-        return "\n".join([*self._lines, "ret i64 %status", "}"]), list(self._needed.values())
+        self._lines += [f"define i64 @entry(ptr %table, {arena}) {{", *self._frame()]
+        self._lines += [f"%status = call i64 {start}", "ret i64 %status", "}"]
+        return "\n".join(self._lines), list(self._needed.values())
+
+    def _frame(self) -> Iterator[str]:
+        yield f"%frame = alloca [{1 + len(self._stacked)} x ptr]"
+        yield "store ptr %arena, ptr %frame"
+        for i, words in enumerate(self._stacked, 1):
+            yield f"%array{i} = alloca [{words} x double]"
+            yield f"%holder{i} = getelementptr ptr, ptr %frame, i64 {i}"
+            yield f"store ptr %array{i}, ptr %holder{i}"
 
     def _table(self, block: Block) -> str:
         return f"@table{self._numbers[id(block)]}"
@@ -115,8 +130,12 @@ class Arena:
         if field.is_numeric and field.comes_and_goes:
             return _words(live, 0, 0, 0, IN_TABLE)
         if field.is_numeric:
-            offset = self._offsets[id(block), field.name]
-            return _words(offset, *(*member.shape, 0, 0, 0)[:3], IN_ARENA)
+            offset, words = self._offsets[id(block), field.name], block.storage[field.name].size
+            shape = (*member.shape, 0, 0, 0)[:3]
+            if field.is_scratch and 0 < words <= SMALL and offset not in self._linked:
+                self._stacked.append(words)
+                return _words(len(self._stacked), *shape, ON_STACK)
+            return _words(offset, *shape, IN_ARENA)
         if field.comes_and_goes:
             return _words("@through_table", (live << 32) + field.slot)
         if isinstance(member, Call):

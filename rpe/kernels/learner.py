@@ -7,7 +7,7 @@ S = ψ·P·ψᵀ + Λ,  L = P·ψᵀ·S⁻¹,  P ← P - L·S·Lᵀ,  step = L·
 import math
 
 from rpe.kernels import dense
-from rpe.kernels.block import Block, Matrix, Vector, fixed, kept, linked, local
+from rpe.kernels.block import Block, Matrix, Vector, fixed, kept, linked, local, scratch
 from rpe.kernels.compiler import kernel
 from rpe.kernels.factor import (
     Factor,
@@ -42,13 +42,13 @@ class Learner(Block):
     weight: float = kept()  # Σ λᵏ over the readings so far
     squared_weight: float = kept()  # Σ λ²ᵏ
 
-    step: Vector = local("size")
+    step: Vector = scratch("size")
     unit: Vector = local("size")
-    gains: Matrix = local("outputs", "size")  # of the decorrelated readings
-    variances: Vector = local("outputs")
-    errors: Vector = local("outputs")
-    rows: Matrix = local("outputs", "size")
-    covariance: Matrix = local("outputs", "outputs")
+    gains: Matrix = scratch("outputs", "size")  # of the decorrelated readings
+    variances: Vector = scratch("outputs")
+    errors: Vector = scratch("outputs")
+    rows: Matrix = scratch("outputs", "size")
+    covariance: Matrix = scratch("outputs", "outputs")
 
 
 @kernel

@@ -16,12 +16,12 @@ from numba.extending import (
 )
 
 from rpe.kernels.block import Block, Indices, Matrix, Tensor, Vector
-from rpe.kernels.compiler import Call, call, call_address
+from rpe.kernels.compiler import Call, call, call_address, copy_whole
 from rpe.kernels.dual_type import dual
 from rpe.kernels.span import WORD, Span
 
 POINTER = cgutils.voidptr_t
-CALL = types.UniTuple(types.voidptr, 3)  # a routine, its block's table, and the arena
+CALL = types.UniTuple(types.voidptr, 3)  # a routine, its block's table, and the frame
 
 
 class BlockType(types.Type):  # type: ignore[misc]
@@ -30,7 +30,7 @@ class BlockType(types.Type):  # type: ignore[misc]
         super().__init__(name=f"{block.__module__}.{block.__name__}" + ".dual" * is_dual)
 
 
-_PARTS = [("table", types.voidptr), ("arena", types.voidptr)]
+_PARTS = [("table", types.voidptr), ("frame", types.voidptr)]
 register_model(BlockType)(lambda manager, kind: models.StructModel(manager, kind, _PARTS))
 
 
@@ -80,10 +80,10 @@ def _ask(builder: Any, name: str, result: Any, block: Any, *numbers: int) -> Any
 def _get(context: Any, builder: Any, owner: BlockType, block: Any, name: str) -> Any:
     field = owner.block.fields[name]
     kind = numba_type(field.kind, owner.is_dual)
-    table, arena = cgutils.unpack_tuple(builder, block)
+    table, frame = cgutils.unpack_tuple(builder, block)
     if kind == CALL:
         links = [_link(builder, table, field.slot + i) for i in range(2)]
-        return context.make_tuple(builder, kind, [*links, arena])
+        return context.make_tuple(builder, kind, [*links, frame])
     if isinstance(kind, BlockType):
         return builder.insert_value(block, _link(builder, table, field.slot), 0)
     number = context.get_value_type(kind.dtype if field.shape else kind)
@@ -135,3 +135,14 @@ def _call_address(context: Any, builder: Any, signature: Any, arguments: Any) ->
         for kind, value in zip(signature.args[1], values, strict=True)
     ]
     return _call_pointer(builder, arguments[0], passed)
+
+
+type_callable(copy_whole)(lambda context: lambda target, source: types.none)
+
+
+@lower_builtin(copy_whole, Span, Span)
+def _copy_whole(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    (target, length), (source, _) = (cgutils.unpack_tuple(builder, span) for span in arguments)
+    size = context.get_abi_sizeof(target.type.pointee)
+    cgutils.raw_memcpy(builder, target, source, length, size)
+    return context.get_dummy_value()

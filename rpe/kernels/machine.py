@@ -67,14 +67,19 @@ def target_machine(for_host: bool = False) -> Any:
 
 
 def optimise(
-    module: Any, choose: Callable[[Any], None] | None = None, level: int = 0, for_host: bool = False
+    module: Any,
+    choose: Callable[[Any], None] | None = None,
+    level: int = 0,
+    for_host: bool = False,
+    vectorises: bool = False,
 ) -> None:
     """By the passes that `choose` adds, or else by LLVM's usual ones at this level."""
     machine = target_machine(for_host)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     tuning = llvm.create_pipeline_tuning_options(speed_level=level)
     # In general code loops run a handful of times: unrolled or vectorised, they are slower.
-    tuning.loop_unrolling = tuning.loop_vectorization = tuning.loop_interleaving = for_host
+    tuning.loop_unrolling = for_host
+    tuning.loop_vectorization = tuning.loop_interleaving = tuning.slp_vectorization = vectorises
     builder = llvm.create_pass_builder(machine, tuning)
     passes = llvm.create_new_module_pass_manager() if choose else builder.getModulePassManager()
     if choose:

@@ -18,6 +18,7 @@ from rpe.kernels.block import (
     kept,
     linked,
     local,
+    scratch,
 )
 from rpe.kernels.compiler import Routine, kernel
 from rpe.kernels.factor import project
@@ -58,15 +59,15 @@ class Polynomial(Block):
     guessed: int = kept()  # samples to come whose past holds a prediction in place of a reading
     largest: Vector = kept("channels")  # of the output, then of each input
 
-    expected: Vector = local("entry")
-    gradient: Matrix = local("outputs", "size")
-    errors: Vector = local("outputs")
-    spread: Matrix = local("outputs", "outputs")
-    rotated: Matrix = local("outputs", "size")
-    moved: Vector = local("size")
-    reflected: Vector = local("depth")
-    selection: Matrix = local("estimated", "size")
-    selection_work: Matrix = local("estimated", "size")
+    expected: Vector = scratch("entry")
+    gradient: Matrix = scratch("outputs", "size")
+    errors: Vector = scratch("outputs")
+    spread: Matrix = scratch("outputs", "outputs")
+    rotated: Matrix = scratch("outputs", "size")
+    moved: Vector = scratch("size")
+    reflected: Vector = scratch("depth")
+    selection: Matrix = scratch("estimated", "size")
+    selection_work: Matrix = scratch("estimated", "size")
 
 
 class PolynomialReplay(Block):

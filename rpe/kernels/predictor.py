@@ -9,7 +9,7 @@ equation takes it after its next step.
 import math
 
 from rpe.kernels import dense
-from rpe.kernels.block import Block, Matrix, Vector, fixed, kept, linked, local
+from rpe.kernels.block import Block, Matrix, Vector, fixed, kept, linked, scratch
 from rpe.kernels.compiler import kernel
 from rpe.kernels.equations import VALUE
 from rpe.kernels.noise import Noise
@@ -39,13 +39,13 @@ class Predictor(Block):
     usual_gap: float = kept()  # between samples that have readings
     read_gaps: float = kept()
 
-    errors: Vector = local("outputs")
-    gradient: Matrix = local("outputs", "size")
-    work: Matrix = local("states", "size")
-    point: Vector = local("states")
-    closed: Matrix = local("states", "states")
-    square: Matrix = local("states", "states")
-    weighted_gain: Matrix = local("states", "outputs")
+    errors: Vector = scratch("outputs")
+    gradient: Matrix = scratch("outputs", "size")
+    work: Matrix = scratch("states", "size")
+    point: Vector = scratch("states")
+    closed: Matrix = scratch("states", "states")
+    square: Matrix = scratch("states", "states")
+    weighted_gain: Matrix = scratch("states", "outputs")
 
 
 @kernel

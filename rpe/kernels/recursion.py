@@ -8,7 +8,7 @@ P ← [W; 0 I]·P·[W; 0 I]ᵀ, and starts again from [I 0].
 import math
 
 from rpe.kernels import dense
-from rpe.kernels.block import Block, Matrix, Vector, fixed, kept, linked, local
+from rpe.kernels.block import Block, Matrix, Vector, fixed, kept, linked, scratch
 from rpe.kernels.compiler import Routine, kernel
 from rpe.kernels.equations import JACOBIAN
 from rpe.kernels.exponential import Exponential, exponentiate
@@ -46,15 +46,15 @@ class Recursion(Block):
     largest: Vector = kept("states")  # magnitude so far
     follow_until: int = kept()  # for so many readings, the state moves with the unknowns
 
-    spread: Matrix = local("outputs", "outputs")
-    rotated: Matrix = local("outputs", "size")
-    seen: Matrix = local("outputs", "states")
-    before: Vector = local("states")
-    moved: Vector = local("size")
-    weights: Vector = local("states")
-    selection: Matrix = local("estimated", "size")
-    selection_work: Matrix = local("estimated", "size")
-    state_rows: Matrix = local("states", "size")
+    spread: Matrix = scratch("outputs", "outputs")
+    rotated: Matrix = scratch("outputs", "size")
+    seen: Matrix = scratch("outputs", "states")
+    before: Vector = scratch("states")
+    moved: Vector = scratch("size")
+    weights: Vector = scratch("states")
+    selection: Matrix = scratch("estimated", "size")
+    selection_work: Matrix = scratch("estimated", "size")
+    state_rows: Matrix = scratch("states", "size")
 
 
 @Routine

@@ -13,6 +13,7 @@ from rpe.kernels.block import (
     kept,
     linked,
     local,
+    scratch,
     stored,
 )
 from rpe.kernels.compiler import Routine, kernel
@@ -59,12 +60,12 @@ class Regression(Block):
     recent: Matrix = kept("width", "width")
     slot: int = kept()
 
-    row: Vector = local("width")
-    work: Vector = local("width")
+    row: Vector = scratch("width")
+    work: Vector = scratch("width")
     inverse: Matrix = local("regressors", "regressors")
     lengths: Vector = local("regressors")
-    errors: Vector = local("outputs")
-    covariance: Matrix = local("outputs", "outputs")
+    errors: Vector = scratch("outputs")
+    covariance: Matrix = scratch("outputs", "outputs")
 
 
 @Routine

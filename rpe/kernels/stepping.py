@@ -7,7 +7,7 @@ its rate is [f | A·∂x/∂x₀ | A·∂x/∂p + ∂f/∂p | A·Q + Q·Aᵀ + G
 import numpy as np
 
 from rpe.kernels import dense
-from rpe.kernels.block import Block, Matrix, Tensor, Vector, linked, local
+from rpe.kernels.block import Block, Matrix, Tensor, Vector, linked, local, scratch
 from rpe.kernels.compiler import kernel
 from rpe.kernels.equations import JACOBIAN, evaluate
 from rpe.kernels.exponential import Exponential
@@ -36,18 +36,18 @@ class Integrator(Block):
     exponential: Exponential = linked()
     width: int = local()
     fault: int = local()  # the equation that last failed in this step, or -1
-    point: Vector = local("states")
-    inputs: Vector = local("lagged_inputs")
-    solution: Matrix = local("states", "solution_width")
-    trial: Matrix = local("states", "solution_width")
-    error: Matrix = local("states", "solution_width")
-    peak: Matrix = local("states", "solution_width")
-    stages: Tensor = local("stage_count", "states", "solution_width")
-    jacobian: Matrix = local("states", "states")  # A at the start of the step
-    loading: Matrix = local("states", "noises")  # G there
-    blend: Matrix = local("states", "noises")
-    shifted: Matrix = local("states", "states")
-    inverse: Matrix = local("states", "states")
+    point: Vector = scratch("states")
+    inputs: Vector = scratch("lagged_inputs")
+    solution: Matrix = scratch("states", "solution_width")
+    trial: Matrix = scratch("states", "solution_width")
+    error: Matrix = scratch("states", "solution_width")
+    peak: Matrix = scratch("states", "solution_width")
+    stages: Tensor = scratch("stage_count", "states", "solution_width")
+    jacobian: Matrix = scratch("states", "states")  # A at the start of the step
+    loading: Matrix = scratch("states", "noises")  # G there
+    blend: Matrix = scratch("states", "noises")
+    shifted: Matrix = scratch("states", "states")
+    inverse: Matrix = scratch("states", "states")
 
 
 @kernel

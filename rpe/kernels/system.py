@@ -1,7 +1,7 @@
 """A model in motion: its state, its clock and its inputs, stepped from one sample to the next."""
 
 from rpe.kernels import dense
-from rpe.kernels.block import Block, Matrix, Vector, fixed, kept, linked, local
+from rpe.kernels.block import Block, Matrix, Vector, fixed, kept, linked, local, scratch
 from rpe.kernels.compiler import Call, call, kernel
 from rpe.kernels.equations import JACOBIAN, NOISE, VALUE, Equations, evaluate
 from rpe.kernels.status import (
@@ -38,11 +38,11 @@ class System(Block):
     noise: Vector = local("noises")  # zero, except in simulation and at sigma points
 
     # One step: what it is given, and what it leaves besides the new state.
-    span: float = local()
-    next_inputs: Vector = local("lagged_inputs")
-    last_inputs: Vector = local("lagged_inputs")
-    transition: Matrix = local("states", "variables")  # by the old state, then by parameters
-    noise_cov: Matrix = local("states", "states")
+    span: float = scratch()
+    next_inputs: Vector = scratch("lagged_inputs")
+    last_inputs: Vector = scratch("lagged_inputs")
+    transition: Matrix = scratch("states", "variables")  # by the old state, then by parameters
+    noise_cov: Matrix = scratch("states", "states")
 
 
 @kernel

@@ -6,9 +6,10 @@ result. It takes a second or a few, once for each model and machine, so it waits
 """
 
 import collections
+import contextlib
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from rpe.kernels.machine import Built, Code, cached_code, fingerprint, host, is_
 GLANCE = 4_000  # samples between two looks at whether to tailor
 WORTHWHILE = 40_000  # samples through one layout, in this process
 LARGEST = 30_000  # words of an arena; past that the loops are long enough as they are
+SMALL = 1_500  # past that, unrolling all of them would keep the compiler too long
 
 _work: collections.Counter[str] = collections.Counter()
 _done: dict[str, Code] = {}
@@ -69,13 +71,14 @@ class Tailor:
 
     def _build(self) -> None:
         def build() -> Built:
-            return _link(self._text, self._functions), {}, b""
+            is_small = self._arena().memory.size <= SMALL
+            return _link(self._text, self._functions, is_small), {}, b""
 
         what = "a faster filter for this model; this happens once"
         _done[self._key] = cached_code(what, self._key, build, for_host=True)
 
 
-def _link(text: str, functions: list[tuple[Code, str, str]]) -> Any:
+def _link(text: str, functions: list[tuple[Code, str, str]], is_small: bool) -> Any:
     module = llvm.parse_assembly(f"{text}\n{access.TAILORED}")
     for code, name, alias in functions:
         part = llvm.parse_bitcode(code.bitcode)
@@ -94,9 +97,28 @@ def _link(text: str, functions: list[tuple[Code, str, str]]) -> Any:
     count = None
     while count != (count := sum(1 for _ in module.functions)):
         optimise(module, _fold)
-    optimise(module, level=3, for_host=True)
-    optimise(module, level=3, for_host=True)
+    with _unrolling() if is_small else contextlib.nullcontext():
+        optimise(module, level=3, for_host=True)
+        optimise(module, level=3, for_host=True, vectorises=True)
     return module
+
+
+@contextlib.contextmanager
+def _unrolling() -> Iterator[None]:
+    """Unroll whole nests of loops, and leave short copies as numbers, which registers can hold.
+
+    LLVM's options are the process's, so they are put back. It ignores one that it does not know.
+    """
+
+    def choose(threshold: int, keeps_copies: bool) -> None:
+        llvm.set_option("rpe", f"-unroll-threshold-aggressive={threshold}")
+        llvm.set_option("rpe", f"-disable-loop-idiom-all={int(keeps_copies)}")
+
+    choose(1000, True)
+    try:
+        yield
+    finally:
+        choose(300, False)
 
 
 def _fold(passes: Any) -> None:

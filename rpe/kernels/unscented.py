@@ -11,7 +11,7 @@ slope is then taken over their shorter reach, and the bend is not extrapolated b
 import math
 
 from rpe.kernels import dense
-from rpe.kernels.block import Block, Matrix, Vector, fixed, linked, local
+from rpe.kernels.block import Block, Matrix, Vector, fixed, linked, scratch
 from rpe.kernels.compiler import Routine, kernel
 from rpe.kernels.equations import DRAWN
 from rpe.kernels.kalman import Kalman, move_by_derivatives, place, sense_by_derivatives
@@ -22,12 +22,12 @@ from rpe.kernels.system import measure, propagate
 class Unscented(Block):
     kalman: Kalman = linked()
     moves: int = fixed()  # g is the step of the states; otherwise, the outputs
-    direction: Vector = local("extended")  # over z, then the noises that are not in it
-    point: Vector = local("extended")
-    centre: Vector = local("rows")
-    above: Vector = local("rows")
-    below: Vector = local("rows")
-    bends: Vector = local("rows")
+    direction: Vector = scratch("extended")  # over z, then the noises that are not in it
+    point: Vector = scratch("extended")
+    centre: Vector = scratch("rows")
+    above: Vector = scratch("rows")
+    below: Vector = scratch("rows")
+    bends: Vector = scratch("rows")
 
 
 @Routine
