@@ -3,9 +3,10 @@
 import math
 
 from rpe.kernels.block import Matrix, Vector
-from rpe.kernels.compiler import kernel
+from rpe.kernels.compiler import copy_whole, kernel
 
 CANCELLED = 1e-11
+WIDE = 14  # entries in a row, from which a call to copy it pays
 
 
 @kernel
@@ -26,6 +27,32 @@ def copy(target: Matrix, source: Matrix) -> None:
     for i in range(target.shape[0]):
         for j in range(target.shape[1]):
             target[i, j] = source[i, j]
+
+
+@kernel
+def copy_wide(target: Matrix, source: Matrix) -> None:
+    """As `copy`, where the rows may be long. `target` may have spare columns instead."""
+    width = min(target.shape[1], source.shape[1])
+    for i in range(min(len(target), len(source))):
+        if width >= WIDE:
+            copy_whole(target[i, :width], source[i])
+        else:
+            copy_vector(target[i, :width], source[i])
+
+
+@kernel
+def add_image(target: Vector, matrix: Matrix, x: Vector) -> None:
+    """target += matrix·x, four rows at a time, so that no sum waits for the last."""
+    whole = len(target) - len(target) % 4
+    for i in range(0, whole, 4):
+        a, b, c, d = target[i], target[i + 1], target[i + 2], target[i + 3]
+        for j in range(len(x)):
+            a, b = a + matrix[i, j] * x[j], b + matrix[i + 1, j] * x[j]
+            c, d = c + matrix[i + 2, j] * x[j], d + matrix[i + 3, j] * x[j]
+        target[i], target[i + 1], target[i + 2], target[i + 3] = a, b, c, d
+    for i in range(whole, len(target)):
+        for j in range(len(x)):
+            target[i] += matrix[i, j] * x[j]
 
 
 @kernel

@@ -37,9 +37,7 @@ def evaluate(
         call_address(g.address, (x, u, values, w, g.value, g.jacobian, g.loading, t, order))
         return
     dense.copy_vector(g.value, g.offset)
-    for j in range(len(x)):  # by columns, so that no sum waits for the last
-        for i in range(len(g.value)):
-            g.value[i] += g.jacobian[i, j] * x[j]
+    dense.add_image(g.value, g.jacobian, x)
     for i in range(len(g.value)):
         total = g.value[i]
         for j in range(len(u)):

@@ -186,7 +186,7 @@ def _knows_noise(k: Kalman) -> bool:
 @kernel
 def _carry(k: Kalman) -> None:
     if _knows_noise(k):
-        dense.copy(k.noise, k.settling.noise)
+        dense.copy_wide(k.noise, k.settling.noise)
     else:
         if not k.is_large:
             dense.cholesky(k.noise)
@@ -293,10 +293,9 @@ def move_by_derivatives(k: Kalman) -> int:
     place(k, k.point)
     system.order = JACOBIAN if _knows_noise(k) else NOISE
     status = propagate(system)
+    dense.copy_wide(k.transition, system.transition)
     for i in range(n):
         k.moved[i] = system.state[i]
-        for j in range(k.first_noise):
-            k.transition[i, j] = system.transition[i, j]
         for j in range(0 if _knows_noise(k) else n):
             k.noise[i, j] = k.motion_noise[i, j] if k.weighted else system.noise_cov[i, j]
     if k.first_noise < len(k.point):

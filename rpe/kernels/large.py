@@ -7,7 +7,7 @@ last first, which turns LAPACK's lower triangular factor into the upper one that
 import math
 
 from rpe.kernels.block import Block, Indices, Matrix, Vector, linked, local
-from rpe.kernels.compiler import Call, Routine, call_address
+from rpe.kernels.compiler import Call, Routine, call_address, copy_whole
 from rpe.kernels.factor import Factor
 from rpe.kernels.lapack import routine_address
 from rpe.kernels.status import DECLINED, OK
@@ -52,8 +52,7 @@ def carry_by_blas(b: Large) -> int:
     size, status = b.words[4:], b.words[5:]
     for i in range(n):
         b.roots[i] = math.sqrt(p.diagonal[i])
-        for j in range(n):
-            a[i, j] = b.transition[n - 1 - i, j]
+        copy_whole(a[i], b.transition[n - 1 - i])
         for j in range(i + 1):
             c[i, j] = b.noise[n - 1 - i, n - 1 - j]
     call_address(b.routines[0], (low, low, plain, up, size, size, b.unit, p.upper, size, a, size))

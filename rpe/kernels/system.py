@@ -167,7 +167,7 @@ def _iterate(system: System) -> int:
         return BAD_DYNAMICS + WHICH * bad
     dense.copy_vector(system.state, f.value)
     if system.order >= JACOBIAN:
-        dense.copy(system.transition, f.jacobian)
+        dense.copy_wide(system.transition, f.jacobian)
     if system.order >= NOISE:
         dense.square(system.noise_cov, f.loading)
     return OK

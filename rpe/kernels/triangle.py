@@ -20,11 +20,18 @@ def column_size(triangle: Matrix, j: int) -> float:
 
 
 @kernel
+def _length(a: float, b: float) -> float:
+    """`hypot` is slow, and needed only where a square is out of range."""
+    square = a * a + b * b
+    return math.sqrt(square) if 1e-290 < square < 1e290 else math.hypot(a, b)
+
+
+@kernel
 def absorb(triangle: Matrix, row: Vector) -> None:
     """Add a row by Givens rotations. Destroys it. Round-off alone fills no empty row."""
     for j in range(len(row)):
         if triangle[j, j] > 0.0 or abs(row[j]) > dense.CANCELLED * column_size(triangle, j):
-            length = math.hypot(triangle[j, j], row[j])
+            length = _length(triangle[j, j], row[j])
             cosine, sine = triangle[j, j] / length, row[j] / length
             triangle[j, j] = length
             for k in range(j + 1, len(row)):
@@ -47,7 +54,7 @@ def loosen(triangle: Matrix, i: int, sd: float, row: Vector) -> None:
     pivot = 1 / sd
     for j in range(i, -1, -1):
         if triangle[j, i] != 0.0:
-            length = math.hypot(pivot, triangle[j, i])
+            length = _length(pivot, triangle[j, i])
             cosine, sine, pivot = pivot / length, triangle[j, i] / length, length
             for k in range(j, len(row)):
                 old = triangle[j, k]
