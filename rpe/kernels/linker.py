@@ -14,9 +14,10 @@ from typing import Any
 import llvmlite.binding as llvm
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils, compiler, typing
+from numba.core import cgutils, compiler, typed_passes, typing, untyped_passes
 from numba.core.codegen import CodeLibrary
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.compiler_machinery import PassManager
 from numba.core.registry import cpu_target
 from numba.extending import lower_builtin
 
@@ -51,6 +52,25 @@ class _Translation(CodeLibrary):  # type: ignore[misc]
     finalize = get_function = get_llvm_str = get_asm_str = _unused
 
 
+class _Pipeline(compiler.CompilerBase):  # type: ignore[misc]
+    """Only those of numba's passes that a kernel needs: it has no closures and owns no memory."""
+
+    def define_pipelines(self) -> list[Any]:
+        passes = PassManager("kernel")
+        for step in (
+            untyped_passes.TranslateByteCode,
+            untyped_passes.FixupArgs,
+            untyped_passes.IRProcessing,
+            typed_passes.NopythonTypeInference,
+            typed_passes.AnnotateTypes,
+            typed_passes.NativeLowering,
+            typed_passes.NoPythonBackend,
+        ):
+            passes.add_pass(step)
+        passes.finalize()
+        return [passes]
+
+
 def _signature(function: Function, is_dual: bool) -> Any:
     kinds = {name: numba_type(a, is_dual) for name, a in inspect.get_annotations(function).items()}
     return kinds.pop("return")(*kinds.values())
@@ -81,7 +101,7 @@ def _call(builder: Any, function: Function, is_dual: bool, arguments: Any) -> An
 def _translate(function: Function, is_dual: bool) -> _Translation:
     flags = compiler.Flags()
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
-    flags.no_rewrites, flags.nrt, flags.error_model = True, False, "numpy"
+    flags.nrt, flags.error_model = False, "numpy"
     translation, signature = _Translation(function.__name__), _signature(function, is_dual)
     translation.descriptor = compiler.compile_extra(
         cpu_target.typing_context,
@@ -92,6 +112,7 @@ def _translate(function: Function, is_dual: bool) -> _Translation:
         flags,
         {},
         library=translation,
+        pipeline_class=_Pipeline,
     ).fndesc
     return translation
 
