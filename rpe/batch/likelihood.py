@@ -13,7 +13,6 @@ from rpe.errors import DivergenceError, Error
 from rpe.estimators.kalman import allow_settling, build_filter, use_derivatives
 from rpe.kernels.block import DIRECTIONS, Matrix, Tensor, Vector, dual_numbers
 from rpe.kernels.compiler import Call, is_compiling
-from rpe.kernels.factor import LOG_TWO_PI
 from rpe.kernels.feed import Report, Sample
 from rpe.kernels.kalman import kalman_step
 from rpe.kernels.layout import Arena
@@ -131,13 +130,12 @@ class Likelihood:
 
     def at(self, vector: Vector) -> Point:
         """Raises if the filter fails."""
-        self.run(self.plain, vector)
-        errors, precisions = self.plain.errors.copy(), self.plain.precisions.copy()
-        counted, unknowns = precisions[precisions > 0], self.unknowns
-        sumsq = float(np.vdot(errors * precisions, errors))
-        loglik = -0.5 * (len(counted) * LOG_TWO_PI - float(np.log(counted).sum()) + sumsq)
+        block, unknowns = self.plain, self.unknowns
+        block.errors, block.precisions = found = np.empty((2, *block.errors.shape))
+        self.run(block, vector)
+        totals = int(block.readings), float(block.sumsq), float(block.loglik)
         penalty = 0.5 * float(unknowns.prior_precision @ (vector - unknowns.first) ** 2)
-        return Point(vector, errors, precisions, len(counted), sumsq, loglik, penalty - loglik)
+        return Point(vector, found[0], found[1], *totals, penalty - totals[-1])
 
     def start_at(self, vector: Vector) -> Point:
         """As `at`; later points may then be only so much harder to integrate."""

@@ -61,41 +61,45 @@ def read_record(schema: Schema, data: Any, panel: str | None) -> Record:
         given = rows_from_arrays(schema, clock, 0, data, None, None)
     if not len(given.values):
         raise DataError("the record has no samples")
-    order = np.arange(len(given.values)) if units is None else np.argsort(owners, kind="stable")
-    groups = [order] if units is None else np.split(order, np.bincount(owners).cumsum()[:-1])
-
-    m, values = len(schema.outputs), given.values
-    for numbers in groups:
+    m, values, count = len(schema.outputs), given.values, len(given.values)
+    order = np.arange(count) if units is None else np.argsort(owners, kind="stable")
+    # A slice spares a long record its copies.
+    groups = [slice(None)] if units is None else np.split(order, np.bincount(owners).cumsum()[:-1])
+    for unit in groups:
+        times = values[unit, -1]
         if given.labels is None:
-            values[numbers, -1] = np.arange(len(numbers)) * (schema.dt or 1.0)
-        elif clock.origin is not None and np.isfinite(values[numbers[0], -1]):
-            values[numbers, -1] -= values[numbers[0], -1]
-        _check(schema, given, numbers)
-        values[numbers, m:-1] = hold_last(values[numbers, m:-1])
+            values[unit, -1] = np.arange(len(times)) * (schema.dt or 1.0)
+        elif clock.origin is not None and np.isfinite(times[0]):
+            values[unit, -1] -= times[0]
+        _check(schema, given, unit)
+        values[unit, m:-1] = hold_last(values[unit, m:-1])
     usable: Any = ~np.isnan(values[:, m:-1]).any(axis=1)
+    kept = slice(None) if units is None and usable.all() else order[usable[order]]
+    rows = values[kept]
     for kind, names, first in (("input", schema.inputs, m), ("output", schema.outputs, 0)):
         for column, name in enumerate(names, first):
-            if np.isnan(values[usable | (kind == "input"), column]).all():
+            if np.isnan((values if kind == "input" else rows)[:, column]).all():
                 raise DataError(
                     f"the {kind} {name!r} is never measured; take it out of the model, or check "
                     "its column"
                 )
-    numbers = order[usable[order]]
-    counts = np.array([usable[group].sum() for group in groups])
-    labels = pd.Index(values[:, -1]) if given.labels is None else given.labels
+    counts = np.array([np.count_nonzero(usable[unit]) for unit in groups])
+    labels = pd.Index(rows[:, -1]) if given.labels is None else given.labels[kept]
     return Record(
-        rows=values[numbers],
-        numbers=numbers,
-        labels=labels[numbers].rename(labels.name or schema.time or "t"),
+        rows=rows,
+        numbers=np.arange(count)[kept],
+        labels=labels.rename(labels.name or schema.time or "t"),
         starts=np.array([0, *itertools.accumulate(counts[counts > 0])]),
         units=None if units is None else units[counts > 0],
-        skipped=len(values) - len(numbers),
+        skipped=count - len(rows),
     )
 
 
-def _check(schema: Schema, given: Rows, numbers: Indices) -> None:
-    values = given.values[numbers]
-    if np.isinf(values).any() or not (np.diff(values[:, -1], prepend=values[0, -1]) >= 0).all():
+def _check(schema: Schema, given: Rows, unit: Any) -> None:
+    values = given.values[unit]
+    times = values[:, -1]
+    if np.isinf(values).any() or np.isnan(times[0]) or not (times[1:] >= times[:-1]).all():
+        numbers = np.arange(len(given.values))[unit]
         places = {int(number): i for i, number in enumerate(numbers)}
         texts = {(places[i], j): cell for (i, j), cell in given.unreadable.items() if i in places}
         labels = None if given.labels is None else given.labels[numbers]

@@ -23,6 +23,10 @@ class Sweep(Block):
     errors: Matrix = passing("count", "outputs")  # 0 for a reading that does not count
     precisions: Matrix = passing("count", "outputs")  # likewise
     position: int = local()
+    readings: int = local()  # that count
+    sumsq: float = local()  # of their normalised errors
+    loglik: float = local()
+    excess: float = local()  # the round-off in `loglik`, since a search compares its last digits
 
     # For `look_back`; empty unless the filter `gathers`.
     transitions: Tensor = passing("count", "size", "size")  # from the sample before
@@ -33,10 +37,10 @@ class Sweep(Block):
 @Routine
 def sweep(s: Sweep) -> int:
     k = s.kalman
-    k.system.effort = 0
+    k.system.effort, s.readings, s.sumsq, s.loglik, s.excess = 0, 0, 0.0, 0.0, 0.0
     for unit in range(len(s.values)):
         dense.copy_vector(k.system.values, s.values[unit])
-        k.started, k.sample.loglik, k.settling.calm, k.settling.has_noise = 0, 0.0, 0, 0
+        k.started = k.settling.calm = k.settling.has_noise = 0
         _look_ahead(s, s.starts[unit], s.starts[unit + 1])
         for position in range(s.starts[unit], s.starts[unit + 1]):
             s.position = position
@@ -66,7 +70,7 @@ def _lay_out(s: Sweep) -> None:
     k, row = s.kalman, s.rows[s.position]
     dense.copy_vector(k.sample.readings, row)
     dense.copy_vector(k.sample.inputs, row[len(k.sample.readings) :])
-    k.sample.time = row[len(row) - 1]
+    k.sample.time, k.sample.loglik = row[len(row) - 1], 0.0
     k.is_jolted = len(s.jolts) > 0
     if k.is_jolted:
         dense.copy_vector(k.jolt, s.jolts[s.position])
@@ -80,7 +84,11 @@ def _record(s: Sweep) -> None:
     k, e, at = s.kalman, s.kalman.evidence, s.position
     for j in range(len(e.precisions)):
         precision = s.precisions[at, j] = e.precisions[j]
-        s.errors[at, j] = e.scores[j] / precision if precision else 0.0
+        error = s.errors[at, j] = e.scores[j] / precision if precision else 0.0
+        s.readings += precision > 0.0
+        s.sumsq = float(s.sumsq) + float(error) * float(precision) * float(error)
+    before, term = float(s.loglik), float(k.sample.loglik) - float(s.excess)  # Kahan (1965)
+    s.loglik, s.excess = before + term, before + term - before - term
     if k.gathers:
         dense.copy(s.transitions[at], k.whole_transition)
         dense.copy(s.slopes[at], e.rows)
