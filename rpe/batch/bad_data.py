@@ -13,6 +13,7 @@ from scipy.special import ndtri
 
 from rpe.batch.likelihood import Likelihood, Point
 from rpe.batch.record import Record
+from rpe.batch.sweeper import Sweeper
 from rpe.errors import DivergenceError
 from rpe.kernels.block import Indices, Matrix, Vector
 from rpe.kernels.hindsight import Hindsight, look_back
@@ -171,11 +172,13 @@ def _worst(likelihood: Likelihood, vector: Vector, threshold: float) -> list[Sus
 
 def _look_back(likelihood: Likelihood, vector: Vector) -> tuple[Matrix, Matrix]:
     """Scores and sizes, for each row's declared states and then its readings."""
-    block, plan = likelihood.new_sweep(), likelihood.plan
+    plan, values = likelihood.plan, likelihood.unknowns.values
+    sweeper = Sweeper(plan, likelihood.iterations).load(likelihood.record, values)
+    block = sweeper.block
     (count, m), size = block.errors.shape, len(block.kalman.point)
     block.kalman.gathers, block.transitions = True, np.zeros((count, size, size))
     block.slopes, block.gains = np.zeros((count, m, size + m)), np.zeros((count, m, size))
-    likelihood.run(block, vector)
+    likelihood.run(sweeper, vector)
     pulls, curvatures = np.zeros((2, count, size + m))
     look_back.bind(Hindsight(both=size + m, sweep=block, pulls=pulls, curvatures=curvatures)).run()
 

@@ -8,21 +8,15 @@ from typing import Any
 import numpy as np
 
 from rpe.batch.record import Record
+from rpe.batch.sweeper import Sweeper, borrow
 from rpe.batch.unknowns import Unknowns
 from rpe.errors import DivergenceError, Error
-from rpe.estimators.kalman import allow_settling, build_filter, use_derivatives
-from rpe.kernels.block import DIRECTIONS, Matrix, Tensor, Vector, dual_numbers
-from rpe.kernels.compiler import Call, is_compiling
-from rpe.kernels.feed import Report, Sample
-from rpe.kernels.kalman import kalman_step
-from rpe.kernels.layout import Arena
-from rpe.kernels.likelihood import Sweep, sweep
-from rpe.kernels.tailor import Tailor
+from rpe.kernels.block import DIRECTIONS, Matrix, Tensor, Vector
+from rpe.kernels.compiler import is_compiling
 from rpe.model.faults import data_fault, model_fault
 from rpe.model.model import Model
 
 PATIENCE = 200  # how many times the start's effort an integrator may spend on a trial point
-LONG = 20_000  # samples
 STEP = 1e-5  # of a parameter's scale, for finite differences
 
 
@@ -64,8 +58,7 @@ class Likelihood:
         self.plan = model._plan.held()
         self.unknowns = Unknowns(model._plan, None if record.units is None else len(record.units))
         self.is_exact = model._door == "equations" and is_compiling()
-        self.allowance, self._tailors = 0, dict[bool, Tailor]()
-        self.plain = self.new_sweep()
+        self.allowance, self._plain = 0, self._borrow(is_dual=False)
         self._latest: tuple[Point, Slopes] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -78,46 +71,19 @@ class Likelihood:
         twin.unknowns = self.unknowns
         return twin
 
-    def new_sweep(self) -> Sweep:
-        record, sizes = self.record, self.plan.sizes
-        sample = Sample(outputs=sizes["outputs"], input_count=len(self.plan.schema.inputs))
-        report = Report(estimated=0, states=0, gain_rows=0, learned_gains=0, outputs=0)
-        kalman, _ = build_filter(self.plan, sample, report, [], self.iterations)
-        use_derivatives(kalman)
-        shortcut, step = allow_settling(kalman, self.plan), kalman_step.bind(kalman)
-        return Sweep(
-            kalman=kalman,
-            step=step,
-            shortcut=shortcut or step,
-            rows=record.rows,
-            starts=record.starts,
-            values=self.unknowns.values.copy(),
-            jolts=np.zeros((0, 0)) if record.jolts is None else record.jolts,
-            errors=np.zeros((len(record.rows), sizes["outputs"])),
-            precisions=np.zeros((len(record.rows), sizes["outputs"])),
-        )
+    def _borrow(self, is_dual: bool) -> Sweeper:
+        sweeper = borrow(self, self.model._plan, self.iterations, is_dual)
+        return sweeper.load(self.record, self.unknowns.values)
 
     @functools.cached_property
-    def dual(self) -> Sweep:
-        with dual_numbers():
-            return self.new_sweep()
+    def _dual(self) -> Sweeper:
+        return self._borrow(is_dual=True)
 
-    def _routine(self, block: Sweep) -> Call:
-        """Only on a long record does it pay to compile for this model."""
-        if block is not self.plain and block is not vars(self).get("dual"):
-            return sweep.bind(block)
-        if block.is_dual not in self._tailors:
-            arena = functools.cache(lambda: Arena([block]))
-            self._tailors[block.is_dual] = Tailor(sweep, block, arena)
-        tailor = self._tailors[block.is_dual]
-        count = len(self.record.rows)
-        tailor.expect(count * (count >= LONG), waits=True)
-        return tailor.call
-
-    def run(self, block: Sweep, vector: Vector) -> None:
+    def run(self, sweeper: Sweeper, vector: Vector) -> None:
+        block = sweeper.block
         block.values[...] = self.unknowns.spread(vector)
         block.kalman.system.allowance = self.allowance
-        if status := self._routine(block).run():
+        if status := sweeper.run():
             sample = int(self.record.numbers[block.position])
             raise (
                 data_fault(status, self.plan.schema, sample, None, None)
@@ -130,9 +96,9 @@ class Likelihood:
 
     def at(self, vector: Vector) -> Point:
         """Raises if the filter fails."""
-        block, unknowns = self.plain, self.unknowns
+        block, unknowns = self._plain.block, self.unknowns
         block.errors, block.precisions = found = np.empty((2, *block.errors.shape))
-        self.run(block, vector)
+        self.run(self._plain, vector)
         totals = int(block.readings), float(block.sumsq), float(block.loglik)
         penalty = 0.5 * float(unknowns.prior_precision @ (vector - unknowns.first) ** 2)
         return Point(vector, found[0], found[1], *totals, penalty - totals[-1])
@@ -145,7 +111,8 @@ class Likelihood:
         except Error as error:
             reason = f"the filter fails at the starting values: {error.reason}"
             raise type(error)(reason, error.sample) from error.__cause__
-        self.allowance = PATIENCE * max(int(self.plain.kalman.system.effort), len(self.record.rows))
+        effort = int(self._plain.block.kalman.system.effort)
+        self.allowance = PATIENCE * max(effort, len(self.record.rows))
         return point
 
     def try_at(self, vector: Vector) -> Point | None:
@@ -181,20 +148,19 @@ class Likelihood:
         of_errors, of_precisions = derive(point)
         halves = np.sqrt(0.5) / np.where(precisions > 0, precisions, np.inf)
         root, count = np.sqrt(precisions), len(unknowns.names)
-        # Rows whose products give the information, and weights that give the gradient.
-        normalised = errors * root
-        by_unit = np.zeros((len(unknowns.places), count))
-        squares = np.zeros((len(unknowns.places), count, count))
-        for rows, weights in (
-            (of_errors * root, normalised),
-            (of_precisions * halves, (normalised**2 - 1) * np.sqrt(0.5)),
-        ):
-            if not np.isfinite(rows.sum()):
-                rows[~np.isfinite(rows)] = 0.0
-            for unit, (start, end) in enumerate(itertools.pairwise(self.record.starts)):
-                part = rows[:, start:end].reshape(count, weights[start:end].size)
-                by_unit[unit] += part @ weights[start:end].ravel()
-                squares[unit] += part @ part.T
+        # Rows whose products give the information; those with the last give the gradient.
+        rows = np.empty((2, count + 1, *errors.shape))
+        np.multiply(of_errors, root, rows[0, :count])
+        np.multiply(of_precisions, halves, rows[1, :count])
+        rows[0, count] = normalised = errors * root
+        rows[1, count] = (normalised**2 - 1) * np.sqrt(0.5)
+        if not np.isfinite(rows.sum()):
+            rows[~np.isfinite(rows)] = 0.0
+        products = np.empty((len(unknowns.places), count + 1, count + 1))
+        for unit, (start, end) in enumerate(itertools.pairwise(self.record.starts)):
+            first, second = rows[:, :, start:end].reshape(2, count + 1, -1)
+            products[unit] = first @ first.T + second @ second.T
+        by_unit, squares = products[:, :count, count], products[:, :count, :count]
         pull = unknowns.prior_precision * (point.vector - unknowns.first)
         information = unknowns.gather_squares(squares) + np.diag(unknowns.prior_precision)
         return Slopes(
@@ -203,13 +169,13 @@ class Likelihood:
 
     def _differentiate(self, point: Point) -> tuple[Tensor, Tensor]:
         """The slopes of the errors and the precisions, a few names to a pass."""
-        slots, block = self.unknowns.slots, self.dual
+        slots, block = self.unknowns.slots, self._dual.block
         found = np.empty((2, len(slots), *point.errors.shape))
         for first in range(0, len(slots), DIRECTIONS):
             group = slots[first : first + DIRECTIONS]
             block.tangents["values"][...] = 0.0
             block.tangents["values"][:, group, range(len(group))] = 1.0
-            self.run(block, point.vector)
+            self.run(self._dual, point.vector)
             for target, name in zip(found, ("errors", "precisions"), strict=True):
                 tangents = block.tangents[name].transpose(2, 0, 1)
                 target[first : first + DIRECTIONS] = tangents[: len(group)]

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf
+from scipy.linalg.lapack import dpotrf, dpotrs
 from scipy.optimize import least_squares
 
 from rpe.batch.likelihood import Likelihood, Point, Slopes
@@ -71,8 +71,7 @@ class Search:
         room = np.where(g > 0, vector - unknowns.lower, unknowns.upper - vector)
         pressed = (room * curvature < abs(g) / 2) & self.moving
         free = self.moving & ~pressed
-        sizes, directions, scale = _decompose(information[free][:, free])
-        gain = 0.5 * np.sum((g[free] / scale @ directions) ** 2 / sizes)
+        gain = _gain(g[free], information[free][:, free])
         if self.likelihood.fits_exactly(self.best):  # shrinking the noise would gain without end
             return 0.0, pressed
         return float(gain + abs(g[pressed]) @ room[pressed]), pressed
@@ -163,12 +162,26 @@ def _decompose(curvature: Matrix) -> tuple[Vector, Matrix, Vector]:
     return np.maximum(sizes, 1e-12), directions, scale
 
 
-def _root(curvature: Matrix) -> Matrix:
+def _cholesky(curvature: Matrix) -> Matrix | None:
+    """None unless it is well away from singular."""
     root, failure = dpotrf(curvature)
-    if not failure and (root.diagonal() ** 2 > 1e-6 * curvature.diagonal()).all():
+    is_clear = not failure and (root.diagonal() ** 2 > 1e-6 * curvature.diagonal()).all()
+    return root if is_clear and len(root) else None
+
+
+def _root(curvature: Matrix) -> Matrix:
+    if (root := _cholesky(curvature)) is not None:
         return root
     sizes, directions, scale = _decompose(curvature)
     return np.sqrt(sizes)[:, None] * directions.T * scale
+
+
+def _gain(gradient: Vector, curvature: Matrix) -> float:
+    """Of Newton's step."""
+    if (root := _cholesky(curvature)) is not None:
+        return 0.5 * float(gradient @ dpotrs(root, gradient)[0])
+    sizes, directions, scale = _decompose(curvature)
+    return 0.5 * float(np.sum((gradient / scale @ directions) ** 2 / sizes))
 
 
 def _update(curvature: Matrix, step: Vector, change: Vector, otherwise: Matrix) -> Matrix:

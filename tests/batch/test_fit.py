@@ -1,3 +1,4 @@
+import gc
 import pickle
 
 import numpy as np
@@ -188,6 +189,16 @@ def test_a_known_model_is_only_tested():
     model = rpe.Model.linear(F=0.75, H=1, Q=1, R=1, x0=3)
     found = rpe.FIMLOF(model).fit(studies.first_order_record(0)["z"])
     assert found.params == {} and found.converged and "is consistent" in found.summary()
+
+
+def test_fits_of_one_model_leave_each_other_alone():
+    fitter = rpe.FIMLOF(regression())
+    first = fitter.fit(LINE)
+    for count in (20, 50, 30):  # each takes over the filters of the one before
+        part = LINE[:count]
+        assert fitter.fit(part).stderr == fit(table=part).stderr
+        gc.collect()
+    assert first.stderr == fit().stderr
 
 
 def test_a_fit_can_be_pickled():

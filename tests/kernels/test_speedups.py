@@ -11,6 +11,7 @@ import rpe
 from rpe.estimators.base import Estimator
 from rpe.kernels import tailor
 from rpe.kernels.compiler import is_compiling
+from rpe.kernels.layout import blocks_under
 from tests import systems
 from tests.estimators.subjects import SUBJECTS, assert_same, noisy, readout
 from tests.monitors import faults
@@ -68,6 +69,58 @@ def test_a_settled_filter_undoes_a_failure_and_resumes_exactly():
     with pytest.raises(rpe.DivergenceError):
         filter_.update(1e151, 1, 75)
     assert_array_equal(filter_.run(table[150:]).to_frame(), twin.run(table[150:]).to_frame())
+
+
+@pytest.mark.parametrize("fault", [None, ("t", 1.0), ("y", 1e200)])
+def test_a_long_settled_run_equals_its_updates(fault):
+    table = systems.first_order_record(0, 1200)
+    table["t"] = 0.5 * table.index + 0.1 * (table.index >= 500)
+    table.loc[300, "y"] = table.loc[700, "u"] = np.nan
+    if fault:
+        table.loc[1100, fault[0]] = fault[1]
+    whole, single = rpe.EKF(noisy()), rpe.EKF(noisy())
+    states = []
+    for t, u, y in table[["t", "u", "y"]].to_numpy()[: 1100 if fault else None]:
+        single.update(y, u, t)
+        states.append(single.state)
+    if fault:
+        with pytest.raises((rpe.DataError, rpe.DivergenceError), match="sample 1100"):
+            whole.run(table)
+    else:
+        assert_array_equal(whole.run(table).state, states)
+    assert_same(whole, single)
+
+
+@pytest.mark.parametrize("name", SUBJECTS)
+def test_nothing_needs_scratch_arrays_from_an_earlier_call(name):
+    subject = SUBJECTS[name]
+    spoilt = subject.make()
+    for y, u, t in zip(*subject.arrays, strict=True):
+        for block in blocks_under(spoilt._blocks.values()):
+            for field, array in block.storage.items():
+                if block.fields[field].is_scratch:
+                    array[...] = np.nan
+        spoilt.update(y, u, t)
+    assert_same(spoilt, subject.after(len(subject.table)))
+
+
+@compiled
+def test_a_tailored_kalman_filter_gives_the_same_bits(monkeypatch):
+    model, y = (
+        rpe.Model.linear(**random_system(3, 3)),
+        np.random.default_rng(0).normal(size=(1000, 2)),
+    )
+    y[200, 0] = y[400:403] = np.nan
+
+    def outcome(worthwhile):
+        monkeypatch.setattr(tailor, "WORTHWHILE", worthwhile)
+        monkeypatch.setattr(tailor, "GLANCE", worthwhile)
+        filter_ = rpe.EKF(model)
+        history = filter_.run(y)
+        assert bool(filter_._take_many.call.arena) == (worthwhile == 1)
+        return np.r_[history.to_frame().to_numpy().ravel(), readout(filter_)]
+
+    assert_array_equal(outcome(10**9), outcome(1))
 
 
 @compiled

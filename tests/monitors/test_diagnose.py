@@ -132,6 +132,13 @@ def test_dead_time_is_found(true, written):
     assert ("shorten" in found.candidates.loc["delay of u", "meaning"]) == (true < written)
 
 
+def test_dead_time_is_found_with_no_parameter_free():
+    u = np.repeat(np.random.default_rng(1).normal(size=60), 10)
+    known = lagging(0)._changed(parameters={}, constants={"a": 0.8, "b": 1.0})
+    found = rpe.diagnose(known, lagging(3).simulate({"u": u}, noise=True, seed=0))
+    assert found.candidates.loc["delay of u", "estimate"] == 3
+
+
 def test_a_fitted_model_does_not_count_its_record_twice():
     u = np.random.default_rng(1).normal(size=400)
     table = lagging(0).simulate({"u": u}, noise=True, seed=0)

@@ -1,0 +1,68 @@
+"""A filter that passes over whole records. Building one costs a short fit more than its passes
+do, so a model keeps those that are no longer in use for its next fit."""
+
+import collections
+import functools
+import weakref
+from typing import Self
+
+import numpy as np
+
+from rpe.batch.record import Record
+from rpe.estimators.kalman import allow_settling, build_filter, use_derivatives
+from rpe.kernels.block import Matrix, dual_numbers
+from rpe.kernels.feed import Report, Sample
+from rpe.kernels.kalman import kalman_step
+from rpe.kernels.layout import Arena
+from rpe.kernels.likelihood import Sweep, sweep
+from rpe.kernels.tailor import Tailor
+from rpe.model.plan import Plan
+
+LONG = 20_000  # samples; only on such a record does it pay to compile for this model
+MOST_IDLE = 2
+
+_idle: weakref.WeakKeyDictionary[Plan, dict[tuple[int, bool], collections.deque["Sweeper"]]]
+_idle = weakref.WeakKeyDictionary()
+
+
+class Sweeper:
+    def __init__(self, plan: Plan, iterations: int, is_dual: bool = False) -> None:
+        with dual_numbers(is_dual):
+            sample = Sample(outputs=len(plan.schema.outputs), input_count=len(plan.schema.inputs))
+            report = Report(estimated=0, states=0, gain_rows=0, learned_gains=0, outputs=0)
+            kalman, _ = build_filter(plan, sample, report, [], iterations)
+            use_derivatives(kalman)
+            shortcut, step = allow_settling(kalman, plan), kalman_step.bind(kalman)
+            self.block = block = Sweep(kalman=kalman, step=step, shortcut=shortcut or step)
+        self._tailor = Tailor(sweep, block, functools.cache(lambda: Arena([block])))
+
+    def load(self, record: Record, values: Matrix) -> Self:
+        block, shape = self.block, (len(record.rows), len(self.block.kalman.expected))
+        block.rows, block.starts, block.values = record.rows, record.starts, values.copy()
+        block.jolts = np.zeros((0, 0)) if record.jolts is None else record.jolts
+        block.errors, block.precisions = np.zeros((2, *shape))
+        return self
+
+    def unload(self) -> Self:
+        block = self.block
+        block.rows = block.jolts = block.errors = block.precisions = np.zeros((0, 0))
+        return self
+
+    def run(self) -> int:
+        count = len(self.block.rows)
+        if count >= LONG and not self.block.kalman.gathers:  # which is done once
+            self._tailor.expect(count, waits=True)
+        return self._tailor.call.run()
+
+
+def borrow(user: object, plan: Plan, iterations: int, is_dual: bool) -> Sweeper:
+    """One that is the user's alone for as long as the user lives."""
+    idle = _idle.setdefault(plan, {}).setdefault(
+        (iterations, is_dual), collections.deque(maxlen=MOST_IDLE)
+    )
+    try:
+        sweeper = idle.pop()
+    except IndexError:
+        sweeper = Sweeper(plan.held(), iterations, is_dual)
+    weakref.finalize(user, lambda: idle.append(sweeper.unload()))
+    return sweeper
