@@ -226,7 +226,8 @@ class Engine(ABC):
 
     @contextlib.contextmanager
     def _transaction(self) -> Iterator[Callable[[], None]]:
-        before = self._feed.memory.copy()
+        """An exception undoes it, unless a sample has been taken since."""
+        before, number = self._feed.memory.copy(), self.samples
 
         def undo() -> None:
             self._feed.memory[...] = before
@@ -234,7 +235,8 @@ class Engine(ABC):
         try:
             yield undo
         except BaseException:
-            undo()
+            if self.samples == number:
+                undo()
             raise
 
     def _error(self, status: int, texts: dict[int, Any]) -> BaseException:

@@ -86,6 +86,7 @@ class Refit:
         if count <= BATCH:
             return self._descend() == OK
         with ThreadPoolExecutor(1, "rpe refit") as pool:  # a kernel cannot hear Ctrl-C
+            pool.submit(int).result()  # a pool does not wait for a thread that is still starting
             try:
                 return pool.submit(self._descend).result() == OK
             finally:
