@@ -75,8 +75,10 @@ def banks() -> None:
     table, model = heater_record(4500), systems.example("heater")
     started = rpe.Monitor(rpe.RPE(model))
     started.run(table[:4000], keep=())
-    y, u, t = (table[name].to_numpy()[4000:] for name in ("T1", "Q1", "Time"))
-    y = y + 0.01 * np.random.default_rng(0).standard_normal((STREAMS, len(y)))
+    record = [table[name].to_numpy() for name in ("T1", "Q1", "Time")]
+    noise = 0.01 * np.random.default_rng(0).standard_normal((STREAMS, 500))
+    early = record[0][:500] + noise, record[1][:500], record[2][:500]
+    late = y, u, t = record[0][4000:] + noise, record[1][4000:], record[2][4000:]
     y[::100, 250:] += 2  # a sensor's fault
 
     bank = rpe.Bank(started, STREAMS)
@@ -88,7 +90,10 @@ def banks() -> None:
     print(f"{same:,} of {STREAMS:,} streams equal single monitors; {len(alarms)} have alarms")
 
     def run(first: Any, size: int, threads: int, ticks: bool = False) -> float:
-        bank = rpe.Bank(first, size, threads=threads)
+        bank, (y, u, t) = (
+            rpe.Bank(first, size, threads=threads),
+            late if first is started else early,
+        )
         if ticks:
             return seconds(lambda: [bank.update(y[:size, k], u[k], t[k]) for k in range(100)]) * 5
         return seconds(lambda: bank.run(y[:size], u, t, keep=()))
@@ -97,7 +102,7 @@ def banks() -> None:
     for title, first, size, ticks in (
         ("run(), once started", started, STREAMS, False),
         ("update(), once started", started, STREAMS, True),
-        ("run(), from the start", fresh, 30, False),
+        ("run(), from the start", fresh, 200, False),
     ):
         one, _, times = ratio(
             *(lambda n=n, a=(first, size), b=ticks: run(*a, n, b) for n in (1, 2)), 5

@@ -32,6 +32,7 @@ class Sweeper:
             report = Report(estimated=0, states=0, gain_rows=0, learned_gains=0, outputs=0)
             kalman, _ = build_filter(plan, sample, report, [], iterations)
             use_derivatives(kalman)
+            kalman.is_terse = True
             shortcut, step = allow_settling(kalman, plan), kalman_step.bind(kalman)
             self.block = block = Sweep(kalman=kalman, step=step, shortcut=shortcut or step)
         self._tailor = Tailor(sweep, block, functools.cache(lambda: Arena([block])))

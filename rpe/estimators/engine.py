@@ -14,7 +14,7 @@ from rpe.kernels import gateway
 from rpe.kernels import status as codes
 from rpe.kernels.block import Block, Matrix, Vector, pack
 from rpe.kernels.compiler import Call
-from rpe.kernels.feed import VARIANCES, Feed, Report, Sample, take, take_rows
+from rpe.kernels.feed import FIRST_REVISION, VARIANCES, Feed, Report, Sample, take, take_rows
 from rpe.kernels.layout import Arena
 from rpe.kernels.tailor import GLANCE, Tailor
 from rpe.model.clock import Clock
@@ -23,7 +23,6 @@ from rpe.model.schema import Schema
 from rpe.model.table import Rows
 
 BATCH = 20_000  # samples between two chances for Ctrl-C
-FIRST_REVISION = 16  # and then at 1.5 times as many samples, each time
 
 
 class Watcher(Protocol):

@@ -11,9 +11,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from rpe.estimators.engine import BATCH, FIRST_REVISION
+from rpe.estimators.engine import BATCH
 from rpe.kernels.block import Matrix, Vector
 from rpe.kernels.descent import Descent, descend
+from rpe.kernels.feed import FIRST_REVISION
 from rpe.kernels.lapack import routine_address
 from rpe.kernels.learner import Learner
 from rpe.kernels.misfit import Misfit, Pass

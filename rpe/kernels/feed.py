@@ -24,6 +24,7 @@ from rpe.kernels.status import (
 )
 
 LARGEST = 1e150  # past this a square overflows
+FIRST_REVISION = 16  # samples; and then at 1.5 times as many, each time
 COAST = 256  # rows between two backups, while the shortcut lasts
 
 # What a history can hold, in the order of `Feed.columns`.

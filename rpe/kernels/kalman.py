@@ -50,6 +50,7 @@ class Kalman(Block):
     is_large: int = fixed()
     large_carry: Call = passing()
     iterations: int = fixed()
+    is_terse: int = fixed()  # the sample's prediction and its covariance are not wanted
     first_noise: int = fixed()  # where the shared noises start in z
     first_reported: int = fixed()  # where `params` start in z
     drift: Vector = local("size")
@@ -129,7 +130,7 @@ def _filter(k: Kalman) -> int:
                 evidence.errors[j] += evidence.slopes[j, i] * k.correction[i]
         if iteration:
             copy_factor(belief.factor, k.prior)
-        else:
+        elif not k.is_terse:
             _predict(k)
         if not has_reading(sample.readings):
             break

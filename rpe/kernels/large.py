@@ -23,6 +23,7 @@ class Large(Block):
     routines: Indices = local("three")  # the addresses of dtrmm, dsyrk and dpotrf
     words: Indices = local("six")  # Fortran takes all by reference: L, N, U, T, the size, a status
     unit: Vector = local("one")
+    root: Matrix = local("size", "size")  # of P
     moved: Matrix = local("size", "size")
     covariance: Matrix = local("size", "size")
     variances: Vector = local("size")
@@ -52,13 +53,12 @@ def carry_by_blas(b: Large) -> int:
     size, status = b.words[4:], b.words[5:]
     for i in range(n):
         b.roots[i] = math.sqrt(p.diagonal[i])
-        copy_whole(a[i], b.transition[n - 1 - i])
-        for j in range(i + 1):
-            c[i, j] = b.noise[n - 1 - i, n - 1 - j]
-    call_address(b.routines[0], (low, low, plain, up, size, size, b.unit, p.upper, size, a, size))
     for i in range(n):
-        for j in range(n):
-            a[i, j] *= b.roots[j]
+        copy_whole(a[i], b.transition[n - 1 - i])
+        for j in range(i, n):
+            b.root[i, j] = p.upper[i, j] * b.roots[j]
+            c[n - 1 - i, n - 1 - j] = b.noise[i, j]
+    call_address(b.routines[0], (low, low, plain, plain, size, size, b.unit, b.root, size, a, size))
     call_address(b.routines[1], (up, turned, size, size, b.unit, a, size, b.unit, c, size))
     for i in range(n):
         b.variances[i] = c[i, i]

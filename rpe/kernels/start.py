@@ -7,6 +7,7 @@ from rpe.kernels.block import Block, Indices, Matrix, Vector, linked, local
 from rpe.kernels.compiler import Call, Routine, call, kernel
 from rpe.kernels.equations import NOISE
 from rpe.kernels.factor import Factor, factorize
+from rpe.kernels.feed import FIRST_REVISION
 from rpe.kernels.guess import Guess
 from rpe.kernels.predictor import adopt
 from rpe.kernels.recursion import NOTHING, SCALED, SEEDED, STARTED, Recursion
@@ -20,7 +21,7 @@ from rpe.kernels.system import begin, evaluate_at
 # model cannot afford the long first steps of a truly flat prior.
 DIFFUSE, NONLINEAR_DIFFUSE = 1e4, 10.0
 SHORTFALL = 0.15  # sd of the share by which a gain may fall short of what stated noise implies
-FOLLOWED, FOREVER = 16, 2**63 - 1  # readings; see Recursion.follow_until
+FOREVER = 2**63 - 1  # readings
 
 
 class Start(Block):
@@ -87,7 +88,8 @@ def _open(s: Start) -> int:
         doubt = dense.total(s.factor.diagonal)
         for i in range(len(prior.basis)):
             doubt += dense.dot(system.initial.jacobian[i], system.initial.jacobian[i])
-        r.diffuse, r.follow_until = len(s.unknown), FOLLOWED * (doubt > 0.0) if r.joint else FOREVER
+        r.diffuse = len(s.unknown)
+        r.follow_until = FIRST_REVISION * (doubt > 0.0) if r.joint else FOREVER
     rewind(r.predictor, prior, prior.mean, entry[m:last], entry[last])
     if s.seeds_noise:
         evaluate_at(system, h, system.state, NOISE)
