@@ -90,10 +90,8 @@ def banks() -> None:
     print(f"{same:,} of {STREAMS:,} streams equal single monitors; {len(alarms)} have alarms")
 
     def run(first: Any, size: int, threads: int, ticks: bool = False) -> float:
-        bank, (y, u, t) = (
-            rpe.Bank(first, size, threads=threads),
-            late if first is started else early,
-        )
+        bank = rpe.Bank(first, size, threads=threads)
+        y, u, t = late if first is started else early
         if ticks:
             return seconds(lambda: [bank.update(y[:size, k], u[k], t[k]) for k in range(100)]) * 5
         return seconds(lambda: bank.run(y[:size], u, t, keep=()))

@@ -1,6 +1,7 @@
 """How an innovations estimator starts: its prior, from the first samples, and its refits."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -67,8 +68,11 @@ class Starter:
         if plan.unknown:
             start.guess = new_guess(plan, self.system)
             start.make_guess = guess_states.bind(start.guess)
-        self._set_prior = set_prior.bind(start).run
         return start
+
+    @functools.cached_property
+    def _set_prior(self) -> Callable[[], int]:
+        return set_prior.bind(self._start).run
 
     @functools.cached_property
     def _refit(self) -> Refit:
@@ -97,7 +101,8 @@ class Starter:
         if self.recursion.stage != SEEDED or not learner.prior_variance.any():
             return False
         start.entry[:m] = np.fmax.reduce(abs(rows[:, :m]))
-        start.seed.model.span = _median_gap(rows[:, -1])
+        gaps = np.diff(rows[:, -1])
+        start.seed.model.span = float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0
         self._set_prior()
         learner.prior_variance[self.parameters] = self.variances
         is_seeded = start.seeds_gain and start.seeds_gain_sd and not self.plan.guessed_noise
@@ -122,10 +127,3 @@ class Starter:
         cause = self.plan.cause(self.system)
         if cause is not None and not isinstance(cause, Exception):
             raise cause
-
-
-def _median_gap(times: Vector) -> float:
-    """Of those above 0. It takes a fifth of the time of numpy's median."""
-    gaps = times[1:] - times[:-1]
-    gaps = np.sort(gaps[gaps > 0])
-    return (gaps[len(gaps) // 2] + gaps[(len(gaps) - 1) // 2]) / 2 if len(gaps) else 1.0

@@ -205,12 +205,11 @@ def _hand_over(d: Descent) -> None:
 def _hand_over_noise(d: Descent) -> None:
     """The fit has used up some degrees of freedom, so its errors understate Λ."""
     f, noise = d.misfit, d.learner.noise
-    used, weight, squared_weight = float(len(d.point)), 0.0, 0.0
+    used = float(len(d.point))
     for i in range(len(d.point)):
         for entry in d.inverse[i]:
             used -= (entry / f.widening[i]) * (entry / f.widening[i])
-    for one in f.weights:
-        weight, squared_weight = weight + one, squared_weight + one * one
+    weight, squared_weight = dense.total(f.weights), dense.dot(f.weights, f.weights)
     correction = 1 / max(1 - used * squared_weight / weight / dense.total(f.counts), 0.25)
     for i in range(len(f.counts)):
         for j in range(len(f.counts)):

@@ -11,7 +11,7 @@ from rpe.kernels import dense
 from rpe.kernels.block import Block, Indices, Matrix, Tensor, Vector, linked, local, passing
 from rpe.kernels.compiler import Call, call, call_address, kernel
 from rpe.kernels.factor import decorrelate
-from rpe.kernels.feed import has_reading
+from rpe.kernels.feed import FIRST_REVISION, has_reading
 from rpe.kernels.learner import Learner
 from rpe.kernels.noise import RESOLUTION
 from rpe.kernels.status import OK
@@ -129,7 +129,7 @@ def _estimate_noise(f: Misfit) -> None:
     count, m = errors.shape
     most = 1.0
     for i in range(m):
-        trust[i] = min(1.0, (16 / count) ** 3.0) if f.stated[i, i] > 0.0 else 0.0
+        trust[i] = min(1.0, (FIRST_REVISION / count) ** 3.0) if f.stated[i, i] > 0.0 else 0.0
         most = max(most, f.counts[i])
     # Few readings of many outputs give a singular matrix, so correlations are shrunk a little.
     shrink = min(1 / (1 + (m / most) * (m / most)), 1 - 1e-9)
