@@ -65,6 +65,12 @@ MIGRATIONS = {
     ),
 }
 
+# Early files of the present format lack these too.
+LATER = (
+    *("spikes", "sample.is_fresh", "guard.is_lost"),
+    *("feed.restarts", "feed.previous_time", "feed.refus"),
+)
+
 FIRST_KINDS = ["outlier", "sensor", "stuck", "noise", "parameter", "structure"]
 # A format-1 RPE or LEKF carries on with the criterion that it had.
 FIRST_CHOICES = {"focus": "prediction", "disturbance": False}
@@ -75,7 +81,7 @@ class _Migrated(dict[str, Any]):
 
     def __init__(self, arrays: Arrays, version: int) -> None:
         steps = [MIGRATIONS[older] for older in range(version, VERSION)]
-        self.added = tuple(name for step in steps for name in step.added)
+        self.added = (*LATER, *(name for step in steps for name in step.added))
         for key, array in arrays.items():
             name = key.removeprefix("bank.")
             prefix = key.removesuffix(name)
@@ -83,6 +89,8 @@ class _Migrated(dict[str, Any]):
                 block, dot, field = name.partition(".")
                 name = renamed.get(name, renamed.get(block, block) + dot + field)
             self[prefix + name] = array
+        if "spikes.count" not in arrays:  # a monitor's copies of the estimator have another layout
+            self.update({key: None for key in self if "recent." in key})
 
     def __missing__(self, key: str) -> None:
         if not key.removeprefix("bank.").startswith(self.added):

@@ -5,6 +5,7 @@ from collections import Counter
 
 from streams.errors import Unreadable
 
+NO_SAMPLES = ("duplicate", "ignored", "retained", "session", "banner")  # kinds that count none
 MOST_TOLD = 10  # of one kind; then only the hundredth, the thousandth and so on
 WINDOW = 100  # rows over which failures must not be the majority
 
@@ -15,6 +16,7 @@ class Tally:
     def __init__(self, source: str, strict: bool) -> None:
         self.source, self.strict = source, strict
         self.counts: Counter[str] = Counter()
+        self.outlasts_junk = False  # a feed that has had one good row is never given up
         self._good = self._malformed = 0
 
     def accept(self, rows: int) -> None:
@@ -26,7 +28,7 @@ class Tally:
             raise Unreadable(problem, line)
         self._malformed += 1
         self.drop("malformed", problem, line)
-        if self._malformed >= WINDOW and self._malformed > self._good:
+        if self._malformed >= WINDOW and self._is_junk():
             raise Unreadable(f"most rows cannot be read. The last: {problem}", line)
 
     def drop(self, kind: str, problem: str, line: int | None = None) -> None:
@@ -40,6 +42,9 @@ class Tally:
 
     def finish(self) -> None:
         """At the end of the source."""
-        if self._malformed > self._good:
+        if self._is_junk():
             total = self._malformed + self._good
             raise Unreadable(f"most rows cannot be read: {self._malformed:,} of {total:,}.")
+
+    def _is_junk(self) -> bool:
+        return self._malformed > self._good and not (self.outlasts_junk and self._good > 0)

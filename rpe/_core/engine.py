@@ -1,6 +1,7 @@
 """Drives an algorithm's kernels, and does the rare work that they ask Python for."""
 
 import contextlib
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
@@ -10,6 +11,8 @@ import numpy as np
 from rpe._core.feed import FIRST_REVISION, VARIANCES, Feed, Report, Sample, take, take_rows
 from rpe._core.guard import Guard
 from rpe._core.intake import Intake
+from rpe._core.recovery import Recovery, Restart
+from rpe._core.spikes import Spikes
 from rpe._core.threads import Exclusive, changes_state
 from rpe._core.trajectory import History
 from rpe._jit import Call, fast_update
@@ -23,7 +26,8 @@ from rpe.model.faults import data_fault
 from rpe.model.schema import Schema
 from rpe.model.table import Rows
 
-BATCH = 20_000  # samples between two chances for Ctrl-C
+FIRST_BATCH, BATCH = 64, 20_000  # samples between two chances for Ctrl-C: at first, and at most
+BATCH_TIME = 0.1  # seconds that they should take
 
 
 class Watcher(NamedTuple):
@@ -31,6 +35,7 @@ class Watcher(NamedTuple):
 
     attach: Callable[[], None]  # the estimator has built its blocks anew
     attend: Callable[[], None]  # the sample just taken may have raised an alarm
+    restarted: Callable[[Restart], None]  # so that the sample just taken could be
 
 
 class Engine(Exclusive, ABC):
@@ -43,6 +48,11 @@ class Engine(Exclusive, ABC):
     _shortcut: Call | None = None  # tried before the step; `_build` may set it
     _epilogue: Call | None = None  # run after it; likewise
     _is_guarded = False  # against outages and gross errors
+    _recovers = True  # otherwise a wild value is used, and a divergence is an error
+    _finds_spikes = True
+    _trusts_clock = False  # whoever gives the samples has seen that a step back in time is real
+    _on_restart: Callable[[Restart], None] | None = None  # told, if there is no monitor
+    _batch = FIRST_BATCH
     _watcher: Watcher | None = None
     _sample: Sample
     _fast_update: fast_update.FastUpdate | None = None
@@ -93,6 +103,20 @@ class Engine(Exclusive, ABC):
         self._feed.packed[...] = packed
         self._end_startup()
 
+    def _restart(self, is_initial: bool) -> None:
+        """Put the state at the entry's time with no step, in doubt, and forget past inputs.
+
+        It keeps its value, unless it is to take the initial one. The parameters stay as they are.
+        """
+        return None  # there may be none
+
+    def _kept_rows(self) -> list[Any]:
+        """Arrays of past entries, besides the feed's buffer."""
+        return []
+
+    def _set_recovery(self, is_on: bool) -> None:
+        self._recovers = self._feed.recovers = is_on
+
     def _knows_signals(self) -> bool:
         """False while they are yet to be taken from the first sample."""
         return True
@@ -117,6 +141,7 @@ class Engine(Exclusive, ABC):
             outputs=m,
         )
         step, self._describe, blocks = self._build(self._sample, self._report)
+        spikes = Spikes(outputs=m, columns=m + k, lowest=np.inf, highest=-np.inf, value=np.nan)
         self._feed = feed = Feed(
             entry_width=m + k + 1,
             sample=self._sample,
@@ -126,10 +151,15 @@ class Engine(Exclusive, ABC):
             dt=self._schema.dt or 1.0,
             holds_inputs=self._holds_inputs,
             is_impulse=is_impulse,
+            recovers=self._recovers,
+            finds_spikes=self._finds_spikes and not self._arguments.get("window"),
+            spikes=spikes,
+            longest_gap=np.inf,
             buffer=np.zeros((self._startup, m + k + 1)),
             revise_at=min(FIRST_REVISION, self._startup),
         )
         self._blocks = {"feed": feed, "sample": self._sample, "guard": guard, **blocks}
+        self._blocks["spikes"] = spikes
         feed.has_epilogue, feed.epilogue = self._epilogue is not None, self._epilogue or step
         feed.has_shortcut, feed.shortcut = self._shortcut is not None, self._shortcut or step
         feed.packed, feed.light = pack(self._blocks.values())
@@ -201,17 +231,32 @@ class Engine(Exclusive, ABC):
         feed.columns, feed.describes = history.starts, history.needs_report
         try:
             while (position := int(feed.position)) < len(rows.values):
-                end = position + BATCH
+                end, began = position + self._batch, time.perf_counter()
                 feed.rows, feed.history = rows.values[:end], history.values[:end]
                 if status := self._serve(status or carry_on(), carry_on):
                     at = int(feed.position)
                     texts = {j: cell for (i, j), cell in rows.unreadable.items() if i == at}
                     raise self._error(status, texts)
+                if (lasted := time.perf_counter() - began) > BATCH_TIME or feed.position == end:
+                    fitting = (feed.position - position) * BATCH_TIME / (lasted + 1e-9)
+                    self._batch = int(min(fitting + 1, 32 * self._batch, BATCH))
         finally:
             feed.rows = feed.history = np.empty((0, 0))
 
     def _serve(self, status: int, carry_on: Callable[[], int]) -> int:
         """Answer the kernel's requests until it is done or has failed."""
+        status = self._get_ready(status, carry_on)
+        if status not in (codes.OK, codes.REVISE) and self._feed.recovers:
+            status = self._recover(status, carry_on)
+        if status != codes.REVISE:
+            return status
+        if self._watcher is not None and self._sample.watched:
+            self._watcher.attend()
+        self._revise_if_due()
+        return codes.OK
+
+    def _get_ready(self, status: int, carry_on: Callable[[], int]) -> int:
+        """Answer those that come before a sample is used."""
         feed = self._feed
         if status == codes.SPECIALIZE:
             self._take_one.expect(CHECK_EVERY, waits=False)
@@ -222,15 +267,31 @@ class Engine(Exclusive, ABC):
         while status == codes.PREPARE:
             with self._transaction() as undo:
                 number = self.samples
-                status = self._prepare() or self._serve(carry_on(), carry_on)
+                status = self._prepare() or self._get_ready(carry_on(), carry_on)
                 if status != codes.OK and self.samples == number:
                     undo()
-        if status != codes.REVISE:
+        return status
+
+    def _take_entry(self) -> int:
+        def take() -> int:
+            return self._take_one.call.run()
+
+        return self._get_ready(take(), take)
+
+    def _recover(self, status: int, carry_on: Callable[[], int]) -> int:
+        recovery, self._feed.is_retaking = Recovery(self, status), 1
+        try:
+            outcome = recovery.attempt(lambda: self._get_ready(carry_on(), carry_on))
+        finally:
+            self._feed.is_retaking = 0
+        if outcome is None:
+            recovery.refuse()
             return status
         if self._watcher is not None and self._sample.watched:
-            self._watcher.attend()
-        self._revise_if_due()
-        return codes.OK
+            self._watcher.restarted(outcome[1])
+        elif self._on_restart is not None:
+            self._on_restart(outcome[1])
+        return outcome[0]
 
     def _revise_if_due(self) -> None:
         feed = self._feed

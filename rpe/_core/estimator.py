@@ -11,7 +11,7 @@ import pandas as pd
 from rpe._core.checkpoint import Arrays, Header, Saved, restore_arrays, saved_arrays
 from rpe._core.engine import Engine
 from rpe._core.feed import COVARIANCES, HISTORIES, VALUES
-from rpe._core.notes import Expectation, on_estimates, on_record
+from rpe._core.notes import Expectation, on_estimates, on_record, on_restarts
 from rpe._core.threads import changes_state, reads_state
 from rpe._core.trajectory import Forecast, History, Trajectory, histories
 from rpe._jit.block import Matrix, Vector
@@ -91,7 +91,7 @@ class Estimator(Engine, Saved, Tabled):
                 readings = readings_in(self._schema, as_frame(steps))
         else:
             raise DataError("forecast takes a whole number of steps, or a table of inputs")
-        twin._feed.revise_at = twin._feed.has_epilogue = 0
+        twin._feed.revise_at = twin._feed.has_epilogue = twin._feed.recovers = 0
         history, index = twin._look_ahead(rows), twin._labels(rows)
         return Forecast(
             history.table("prediction", index), history.table("innovation_sd", index), readings
@@ -237,6 +237,7 @@ class Estimator(Engine, Saved, Tabled):
 
     def _notes(self) -> list[str]:
         notes, used = on_record(self.rejected, self._outages), self.samples - self.skipped
+        notes += on_restarts(int(self._feed.restarts))
         if self.samples:
             notes += on_estimates(self.params, self._noise_errors(), self._expectations(), used)
         return notes

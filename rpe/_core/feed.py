@@ -7,9 +7,10 @@ buffers the start and records history. `update` and `run` both come through `_ta
 import math
 from typing import Any
 
-from rpe._core import guard
+from rpe._core import guard, spikes
 from rpe._core.guard import Guard
-from rpe._dynamics.left_out import without
+from rpe._core.spikes import Spikes
+from rpe._dynamics.left_out import LEFT_OUT, without
 from rpe._jit import Call, Routine, call, copy_whole, kernel
 from rpe._jit import status as codes
 from rpe._jit.block import Block, Indices, Matrix, Vector, fixed, kept, linked, local, passing
@@ -41,6 +42,7 @@ class Sample(Block):
     is_guarded: int = fixed()  # for outages and gross errors
     guard: Guard = linked()
     after_gap: int = local()  # the gap is clearly longer than usual
+    is_fresh: int = kept()  # the state has just been restarted, and no step leads here
     restarts: int = local()  # from `screen`: after an outage, the state must be found afresh
 
     # Under a monitor, a step fills these in once it has predicted, and calls `screen`.
@@ -87,6 +89,11 @@ class Feed(Block):
     holds_inputs: int = fixed()  # otherwise a sample with a missing input is skipped
     is_impulse: Indices = linked("input_count")  # such an input is 0 where it is missing
     until_specializing: int = local()
+    recovers: int = local()  # Python answers a failure by restarting the state; see recovery.py
+    is_retaking: int = local()  # a sample that Python has mended, and wants to hear of
+    finds_spikes: int = fixed()
+    spikes: Spikes = linked()
+    longest_gap: float = local()  # usual gaps; stepping through a longer one would take too long
 
     samples: int = kept()
     skipped: int = kept()
@@ -94,6 +101,11 @@ class Feed(Block):
     last_used: float = kept()  # the time of the last sample that reached the step
     begun: int = kept()  # there has been one
     gaps: int = kept()  # that were longer than zero
+    restarts: int = kept()
+    previous_time: float = kept()  # of the sample before the last
+    refused_time: float = kept()  # of the last sample that was refused
+    refused_at: int = kept()  # how many had been taken by then
+    refusals: int = kept()  # in a row, for times that ran backwards but agree with each other
 
     buffer: Matrix = passing("startup", "entry_width")
     buffered: int = kept()
@@ -155,7 +167,7 @@ def _take_steady_rows(feed: Feed) -> None:
         if is_skipped or _check(feed) != OK or math.isnan(dense.total(feed.entry)):
             return
         _receive(feed)
-        if call(feed.shortcut) != OK:
+        if feed.spikes.pending or call(feed.shortcut) != OK:
             copy_whole(feed.packed[: feed.light], feed.backup)
             feed.position, end = first, feed.position
         else:
@@ -189,7 +201,13 @@ def _check(feed: Feed) -> int:
             )
     if not math.isfinite(entry[last]):
         return codes.BAD_TIME
-    return codes.TIME_BACKWARDS if feed.samples and entry[last] < feed.sample.time else OK
+    gap, g = entry[last] - feed.sample.time, feed.sample.guard
+    if feed.recovers and g.gaps and gap > 0.0 and not feed.sample.is_fresh:
+        # The first gap has none before it, and is judged by the second.
+        is_early = g.gaps == 1 and g.usual_gap > feed.longest_gap * gap
+        if is_early or gap > feed.longest_gap * g.usual_gap:
+            return codes.GAP_TOO_LONG
+    return codes.TIME_BACKWARDS if feed.samples and gap < 0.0 else OK
 
 
 @kernel
@@ -200,8 +218,10 @@ def _receive(feed: Feed) -> bool:
     if not feed.samples:
         feed.first_time = sample.time = time
     feed.gaps += time > sample.time
-    sample.time = time
+    feed.previous_time, sample.time = sample.time, time
     feed.samples += 1
+    if feed.finds_spikes and feed.recovers:
+        _note_spikes(feed)
     dense.copy_vector(sample.readings, entry)
     for j in range(m if sample.watched else 0):
         sample.readings[j] -= sample.offsets[j]
@@ -225,10 +245,46 @@ def _receive(feed: Feed) -> bool:
     sample.gap = time - feed.last_used if feed.begun else 0.0
     feed.last_used, feed.begun, sample.number = time, 1, feed.samples - 1
     sample.excused, sample.restarts = sample.is_held, 0
-    sample.after_gap = guard.follow_gaps(sample.guard, sample.gap)
+    sample.after_gap = guard.follow_gaps(sample.guard, sample.gap) or sample.is_fresh > 0
     if sample.is_guarded:
         guard.receive(sample.guard, sample.readings, is_lacking, sample.gap, sample.after_gap)
     return True
+
+
+@kernel
+def _note_spikes(feed: Feed) -> None:
+    s, sample = feed.spikes, feed.sample
+    is_new = spikes.note(s, feed.entry)
+    if s.pending:
+        for j in range(len(s.last)):
+            s.last[j] = sample.prediction[j] + sample.innovation[j]
+            s.last_variance[j] = sample.innovation_cov[j, j]
+            if is_new:
+                spikes.note_calm(s, j)
+        for c in range(len(s.value)):
+            if s.left_out[c]:
+                s.left_out[c], feed.entry[c] = 0, LEFT_OUT
+                spikes.forget(s, c)
+
+
+@kernel
+def _judge_spikes(feed: Feed) -> int:
+    """Once the step has succeeded."""
+    s, sample = feed.spikes, feed.sample
+    for c in range(len(s.value)):
+        is_own, is_wild = s.value[c] == feed.entry[c], False
+        if c < len(s.last) and is_own and not math.isnan(sample.readings[c]):
+            variance = 0.0 if sample.restarts else sample.innovation_cov[c, c]
+            is_wild = spikes.refutes_reading(s, c, sample.innovation[c], variance)
+        for j in range(len(s.last) if c >= len(s.last) else 0):
+            error, variance = sample.innovation[j], sample.innovation_cov[j, j]
+            if not math.isnan(error + s.value[c]):
+                is_wild |= spikes.refutes_input(s, c, j, feed.entry[j], error, variance)
+        if is_wild or spikes.has_spoiled_start(s, c):
+            return (codes.OWN_SPIKE if is_wild and is_own else codes.PAST_SPIKE) + WHICH * c
+        if not math.isnan(s.value[c]):
+            spikes.expire(s, c, sample.time)
+    return OK
 
 
 @kernel
@@ -246,10 +302,12 @@ def take_entry(feed: Feed) -> int:
         copy_whole(feed.packed[: feed.light], feed.backup)
         return status
     if sample.is_held:
+        sample.is_fresh = 0
         return OK
     status = call(feed.run_tests) if sample.watched else OK
     if feed.has_epilogue and call(feed.epilogue) == REVISE:
         status = REVISE
+    status, sample.is_fresh = REVISE if feed.is_retaking else status, 0
     if feed.buffered >= feed.revise_at:  # the start is over, or an exception kept a refit waiting
         return REVISE if feed.revise_at else status
     row, m = feed.buffer[feed.buffered], len(sample.readings)
@@ -264,7 +322,8 @@ def take_entry(feed: Feed) -> int:
 
 @kernel
 def _step(feed: Feed) -> int:
-    status = call(feed.shortcut) if feed.has_shortcut else DECLINED
+    has_spikes = feed.spikes.pending > 0 and feed.recovers > 0
+    status = call(feed.shortcut) if feed.has_shortcut and not has_spikes else DECLINED
     if status == codes.UNDO:
         copy_whole(feed.packed[: feed.light], feed.backup)
         _receive(feed)
@@ -273,6 +332,8 @@ def _step(feed: Feed) -> int:
         return status
     copy_whole(feed.backup[feed.light :], feed.packed[feed.light :])
     status = call(feed.step)
+    if has_spikes and (status == OK or status == UNUSED):
+        status = _judge_spikes(feed) or status
     if status != OK and status != UNUSED:
         copy_whole(feed.packed[feed.light :], feed.backup[feed.light :])
     return status

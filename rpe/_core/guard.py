@@ -41,6 +41,7 @@ class Guard(Block):
     longest_delay: float = local()
     stale_for: float = kept()  # the time until a delay has let the last outage through
     grace: int = kept()
+    is_lost: int = kept()  # the state was restarted, and no reading has come since
     outages: int = kept()  # after which the state was found afresh
     is_counted: int = kept()  # the present one is among those
     counts: Vector = kept("outputs")
@@ -105,7 +106,7 @@ def is_placeholder(reading: float) -> bool:
 def find_gross(g: Guard, readings: Vector, errors: Vector, covariance: Matrix) -> bool:
     """Fill in `is_gross`. True if an outage has lost the state."""
     is_lost = g.distrusts_outages > 0 and g.has_inputs > 0 and g.outage >= LONG_OUTAGE
-    is_read, is_suspect = False, False
+    is_lost, is_read, is_suspect = is_lost or g.is_lost > 0, False, False
     for j in range(len(readings)):
         g.is_gross[j] = g.is_borne_out[j] = 0
         if math.isnan(readings[j]):
@@ -134,6 +135,7 @@ def find_gross(g: Guard, readings: Vector, errors: Vector, covariance: Matrix) -
         rate = LEVEL_RATE if count * LEVEL_RATE > 1 else 1 / (count + 1)
         g.level[j] += rate * (square * (not is_lost) - g.level[j])
     is_lost = is_read and (is_lost or is_suspect)
+    g.is_lost *= not is_read
     if is_read and g.grace:
         g.outages += is_lost and not g.is_counted
         g.grace, g.outage = g.grace - 1, g.outage * g.lacks_input

@@ -15,7 +15,10 @@ from rpe._jit.block import Vector
 from rpe.model.faults import model_fault
 from rpe.model.model import Model
 from rpe.model.spec import Parameter
+from rpe.model.start import begin, unknown_state_offset
 from rpe.model.table import fill_inputs
+
+LONGEST_GAP = 1e4  # usual gaps that are stepped through; every refit would do so again
 
 
 class ModelledEstimator(Estimator):
@@ -32,7 +35,20 @@ class ModelledEstimator(Estimator):
 
     def reset(self) -> None:
         super().reset()
-        self._sample.guard.longest_delay = self._plan.longest_delay
+        plan, feed = self._plan, self._feed
+        self._sample.guard.longest_delay = feed.spikes.longest_delay = plan.longest_delay
+        feed.spikes.has_model = self._is_guarded
+        is_one_step = plan.has("exact") and not plan.has_events
+        if self._system.dt or (plan.continuous and not is_one_step):
+            feed.longest_gap = LONGEST_GAP
+
+    def _restart_system(self, system: System, is_initial: bool) -> None:
+        (readings, inputs, time), plan, state = self._entry(), self._plan, system.state.copy()
+        begin(plan, system, time, inputs)
+        if not is_initial:
+            system.state = state
+        elif plan.unknown:
+            system.state = system.state + unknown_state_offset(plan, system, readings)
 
     def _notes(self) -> list[str]:
         local = [name for name in self._plan.delay_parameters if name in self._parameters]

@@ -58,6 +58,15 @@ def on_record(rejected: int, outages: int) -> list[str]:
     return notes
 
 
+def on_restarts(count: int) -> list[str]:
+    note = (
+        f"The state was restarted {_count(count, 'time')}, after a wild value, a divergence or a "
+        "jump in time. A Monitor tells when and why. If it is often, check the signals, the time's "
+        "unit and that the model is stable."
+    )
+    return [note] * bool(count)
+
+
 def on_free_run(shares: Mapping[str, float]) -> list[str]:
     """`shares` are the poor free runs' errors, over their outputs' own standard deviations."""
     if not shares:

@@ -52,12 +52,13 @@ class Watched:
         """For past samples, taken again unwatched. If held, they teach nothing and are undone."""
         feed, sample = self.feed, self.sample
         packed, before = feed.packed.copy(), (feed.entry.copy(), feed.timed, sample.watched)
-        feed.timed, sample.watched, sample.is_held = 1, 0, is_held
+        feed.timed, feed.recovers, sample.watched, sample.is_held = 1, 0, 0, is_held
         try:
             with np.errstate(all="ignore"):
                 yield
         finally:
             (feed.entry, feed.timed, sample.watched), sample.is_held = before, 0
+            feed.recovers = self._estimator._recovers
             if is_held:
                 feed.packed[...] = packed
 

@@ -29,4 +29,8 @@ CONTRADICTION = 27
 BAD_INPUT = 28
 BAD_JUMP = 29
 
+# Only where the estimator recovers; Python then mends it, and has the sample taken again.
+OWN_SPIKE = 30  # a wild value in this sample
+PAST_SPIKE = 31  # in an earlier one
+
 WHICH = 256

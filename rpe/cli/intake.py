@@ -19,6 +19,7 @@ from streams.shaping.words import Words
 from streams.tables.calendars import UNIX_SPAN
 
 REPEATED = 0.25  # the share of rows with the time of the row before, from which that is told
+ARRIVAL_HINT = "If the messages have no time, put time=arrival in the URL"
 FEWEST_LATE = 3  # rows; fewer are strays, whatever column they differ in
 
 
@@ -121,6 +122,7 @@ class Intake:
             message = f"with no time column named, the rows count as dt = {schema.dt:g} apart"
         remedy = f"give --column {quote('time=' + (other or 'HEADER'))}"
         remedy = remedy if self._schema else 'give it the header "time"'
+        remedy += f". {ARRIVAL_HINT}" * self._name.startswith("mqtt")
         self._say("time", f"{message}; if a column does hold the time, {remedy}")
 
     def _check_unit(self, schema: Schema, times: "pd.Index[Any]") -> None:

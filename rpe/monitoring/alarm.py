@@ -12,7 +12,8 @@ class Alarm:
 
     `size` is, by `kind`: an outlier's error or a sensor's offset, in the output's units; a stuck
     sensor's reading, or a silent one's last; the noise's new sd over its old; a parameter's change;
-    or, for the structure, the errors' correlation with the one before.
+    for the structure, the errors' correlation with the one before; or, for a restart, the wild
+    value or the step in time that led to it.
     """
 
     sample: int

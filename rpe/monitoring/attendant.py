@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rpe._core.recovery import Restart
 from rpe._core.watched import Watched
 from rpe._jit.block import Block
 from rpe.monitoring.alarm import Alarm, finding, joined, suspect, when
@@ -24,6 +25,13 @@ class Attendant(ABC):
     @abstractmethod
     def attend(self) -> None:
         """The sample just taken has news."""
+
+    def restarted(self, restart: Restart) -> None:
+        """The estimator had to be mended to take the last sample."""
+        sample, time = self.now[0], self.watched.label(self.now[1])
+        kind = "outlier" if restart.level == "value" else "restart"
+        found = sample, kind, restart.name, restart.size, ()
+        self.ledger.alarms.append(Alarm(sample, time, *found, f"{when(time)}: {restart}"))
 
     def flush(self) -> None:
         """The record has ended."""

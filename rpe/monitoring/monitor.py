@@ -10,6 +10,7 @@ from rpe._core.engine import Watcher
 from rpe._core.estimator import Estimator
 from rpe._core.feed import HISTORIES
 from rpe._core.options import check_count
+from rpe._core.recovery import Restart
 from rpe._core.threads import Exclusive, changes_state, reads_state
 from rpe._core.trajectory import Trajectory
 from rpe._core.watched import Watched
@@ -83,8 +84,8 @@ class Monitor(Exclusive, Saved, Tabled):
         return self._estimator
 
     def _attach(self) -> None:
-        estimator = self._estimator
-        self._watched = watched = Watched(estimator, Watcher(self._attach, self._attend))
+        estimator, watcher = self._estimator, Watcher(self._attach, self._attend, self._restarted)
+        self._watched = watched = Watched(estimator, watcher)
         self._attendant: Attendant = (
             Signals(watched, estimator.block)
             if isinstance(estimator, SignalModel)
@@ -94,6 +95,9 @@ class Monitor(Exclusive, Saved, Tabled):
 
     def _attend(self) -> None:
         self._attendant.attend()
+
+    def _restarted(self, restart: Restart) -> None:
+        self._attendant.restarted(restart)
 
     def _collect(self) -> list[Alarm]:
         return self._attendant.ledger.collect()[0]

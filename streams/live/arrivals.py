@@ -2,7 +2,7 @@
 
 from streams.content import Mark
 from streams.live.payloads import find_time_key
-from streams.live.rows import Date, Row
+from streams.live.rows import UNIT, Date, Row
 
 
 class Arrivals:
@@ -20,17 +20,17 @@ class Arrivals:
         self._resumed = self._open is not None
         self._closed: list[Row] = saved.get("closed", [])[:]
 
+    @property
+    def is_empty(self) -> bool:
+        return not (self._open or self._closed)
+
     def mark(self) -> Mark:
         return {"open": self._open, "latest": self._latest, "closed": self._closed[:]}
 
     def add(self, row: Row, whole: bool, arrived: int, now: float) -> None:
         near = self._resumed or arrived - self._latest <= self._span * 1e9
-        if (
-            self._open
-            and near
-            and not whole
-            and self._open["cells"].keys().isdisjoint(row["cells"])
-        ):
+        shared = self._open["cells"].keys() & row["cells"] if self._open else set()
+        if self._open and near and not whole and shared <= {UNIT}:
             self._open = Row(number=self._open["number"], cells=self._open["cells"] | row["cells"])
             return
         self._close()

@@ -5,8 +5,9 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
-from paho.mqtt.client import Client, MQTTv5, MQTTv311
+from paho.mqtt.client import Client, ConnectFlags, MQTTv5, MQTTv311
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
@@ -29,8 +30,12 @@ class Connection:
         self.client = client
         self.answer: ReasonCode | None = None
         self.ended = threading.Event()
-        client.on_connect = lambda _c, _u, _f, reason, _p: setattr(self, "answer", reason)
+        self.has_session = False  # the broker had one for this client
+        client.on_connect = self._hear
         client.on_disconnect = lambda *_: self.ended.set()
+
+    def _hear(self, _c: Client, _u: object, flags: ConnectFlags, why: ReasonCode, _p: Any) -> None:
+        self.has_session, self.answer = flags.session_present, why
 
     def expect(self, answered: Callable[[], object]) -> None:
         deadline = time.monotonic() + TIMEOUT
@@ -42,8 +47,9 @@ class Connection:
             if time.monotonic() > deadline:
                 raise TimeoutError("the broker does not answer")
 
-    def hold(self, closing: threading.Event) -> None:
+    def hold(self, closing: threading.Event, check: Callable[[], None] = lambda: None) -> None:
         while not closing.wait(0.1):
+            check()
             if self.ended.is_set():
                 raise ConnectionError("the connection was lost")
 

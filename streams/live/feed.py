@@ -11,7 +11,7 @@ from streams.errors import Unreadable, excerpt, naming
 from streams.live.arrivals import Arrivals
 from streams.live.inbox import Inbox, Message
 from streams.live.link import LOG, Link
-from streams.live.payloads import Payloads
+from streams.live.payloads import Ignored, Payloads
 from streams.live.rows import Row, table_of
 from streams.live.timeline import Timeline
 from streams.tally import Tally
@@ -37,8 +37,14 @@ class Feed(Content):
         self.link = Link(self.name, self.session)
         self._payloads, self._tally, self._wait = payloads, tally, wait
         self._timeline = Timeline(wait, tally, saved.get("timeline", {}))
-        self._arrivals = Arrivals(wait / 4, stamp, saved.get("arrivals", {}))
+        payloads.has_times = bool(saved.get("timeline", {}).get("kind"))
+        self._stamp, self._known = stamp, set(self.columns)
+        stored = saved.get("unit_arrivals", [(None, saved.get("arrivals", {}))])
+        self._arrivals = {unit: Arrivals(wait / 4, stamp, mark) for unit, mark in stored}
+        self._arriving = dict(self._arrivals)  # those that may hold rows
         self._count: int = saved.get("messages", 0)
+        tally.outlasts_junk = True
+        tally.accept(self._count)
         self._ready: list[Row] = list(saved.get("ready", ()))
         self._given: list[Row] = []  # the last table
         self._owed: list[Callable[[], object]] = []  # acknowledgements
@@ -79,7 +85,7 @@ class Feed(Content):
             "messages": self._count,
             "ready": self._given[len(self._given) - len(unused) :] + self._ready,
             "timeline": self._timeline.mark(),
-            "arrivals": self._arrivals.mark(),
+            "unit_arrivals": [(unit, each.mark()) for unit, each in self._arrivals.items()],
         }
 
     @property
@@ -117,26 +123,37 @@ class Feed(Content):
                 self._place(message)
             except Unreadable as fault:
                 self._tally.reject(f"on {excerpt(message.topic)}, {fault}", self._count)
+            except Ignored as reason:
+                kind, why = reason.args
+                self._tally.drop(kind, f"on {excerpt(message.topic)}, {why}", self._count)
             else:
                 self._tally.accept(1)
             if message.acknowledge:
                 self._owed.append(message.acknowledge)
 
     def _place(self, message: Message) -> None:
-        reading = self._payloads.read(message)
-        known = set(self.columns)
-        new = [name for name in reading.cells if name not in known]
-        if new and len(known) + len(new) > MOST_COLUMNS:
-            raise Unreadable(f"it would make over {MOST_COLUMNS:,} columns. Ask for fewer topics.")
-        row = Row(number=self._count, cells=reading.cells)
-        if reading.time is None:
-            self._arrivals.add(row, reading.whole, message.arrived, self._now)
+        unit, cells, sent, whole = self._payloads.read(message)
+        new = []
+        if not cells.keys() <= self._known:
+            self._known = set(self.columns)
+            new = [name for name in cells if name not in self._known]
+            if new and len(self._known) + len(new) > MOST_COLUMNS:
+                raise Unreadable(
+                    f"it would make over {MOST_COLUMNS:,} columns. Ask for fewer topics."
+                )
+        row: Row = {"number": self._count, "cells": cells}
+        if sent is not None:
+            self._timeline.add(unit, row, sent, message, self._now)
         else:
-            self._timeline.add(row, reading.time, message, self._now)
+            if unit not in self._arrivals:
+                self._arrivals[unit] = Arrivals(self._wait / 4, self._stamp, {})
+            arrivals = self._arriving[unit] = self._arrivals[unit]
+            arrivals.add(row, whole, message.arrived, self._now)
         self.columns += new
 
     def _release(self, now: float) -> None:
-        untimed = self._arrivals.release(now)
+        untimed = [row for each in self._arriving.values() for row in each.release(now)]
+        self._arriving = {unit: each for unit, each in self._arriving.items() if not each.is_empty}
         if "time" not in self.columns and any("time" in row["cells"] for row in untimed):
             self.columns.insert(0, "time")
         self._ready += self._timeline.release(now) + untimed

@@ -16,6 +16,9 @@ LOSSES = {
     "overflow": "a queue was full, as messages came faster than they were read",
     "oversized": f"a line of more than {MESSAGE_LIMIT:,} bytes",
     "partial": "part of a line, cut off where the connection began or ended",
+    "banner": "a line before the first readings that is not their header",
+    "session": "all that was sent while there was no connection, as the broker has not kept the "
+    "session. Have it store sessions, and let no other client use this id",
 }
 
 
@@ -25,23 +28,19 @@ class Message:
     payload: bytes
     acknowledge: Callable[[], object] | None = None  # if the sender keeps it until then
     arrived: int = field(default_factory=time.time_ns)
-    oversized: bool = False
-
-    def __post_init__(self) -> None:
-        if len(self.payload) > MESSAGE_LIMIT:
-            self.payload, self.oversized = b"", True
-
-    @property
-    def size(self) -> int:
-        return len(self.topic) + len(self.payload)
+    is_retained: bool = False  # the broker had it in store, for nobody knows how long
+    is_old: bool = False  # that, or it was sent before
 
 
 class Inbox:
+    """One thread puts and one takes. Each has its own count of bytes, so neither needs a lock."""
+
     def __init__(self) -> None:
         self._messages: deque[Message] = deque()
-        self._bytes = 0
+        self._bytes_in = self._bytes_out = 0
         self._lost: Counter[str] = Counter()
-        self._changed = threading.Condition()
+        self._losing = threading.Lock()
+        self._filled, self._emptied = threading.Event(), threading.Event()
         self._closed = False
 
     def __len__(self) -> int:
@@ -49,44 +48,44 @@ class Inbox:
 
     def put(self, message: Message) -> None:
         """When full, a message that its sender keeps waits for room, and any other is dropped."""
-        with self._changed:
-            if message.acknowledge:
-                self._changed.wait_for(lambda: self._closed or self._has_room())
+        messages = self._messages
+        while len(messages) >= MOST_MESSAGES or self._bytes_in - self._bytes_out >= MOST_BYTES:
             if self._closed:
                 return
-            if self._has_room():
-                self._messages.append(message)
-                self._bytes += message.size
-                self._changed.notify_all()
-            else:
-                self._lost["overflow"] += 1
+            if not message.acknowledge:
+                return self.lose("overflow")
+            self._emptied.wait(GATHER)
+            self._emptied.clear()
+        if not self._closed:
+            if len(message.payload) > MESSAGE_LIMIT:
+                message.payload = message.payload[: MESSAGE_LIMIT + 1]  # enough to be refused
+            self._bytes_in += len(message.topic) + len(message.payload)
+            messages.append(message)
+            if not self._filled.is_set():
+                self._filled.set()
+        return None
 
     def lose(self, kind: str) -> None:
-        with self._changed:
+        with self._losing:
             self._lost[kind] += 1
 
     def take(self, timeout: float) -> list[Message]:
-        with self._changed:
-            self._changed.wait_for(lambda: self._messages, timeout)
+        self._filled.clear()
+        if not self._messages:
+            self._filled.wait(timeout)
         if timeout and 0 < len(self) < BATCH:
             time.sleep(GATHER)
-        with self._changed:
-            taken = [self._messages.popleft() for _ in range(min(len(self), BATCH))]
-            self._bytes -= sum(message.size for message in taken)
-            self._changed.notify_all()
+        taken = [self._messages.popleft() for _ in range(min(len(self), BATCH))]
+        self._bytes_out += sum([len(each.topic) + len(each.payload) for each in taken])
+        self._emptied.set()
         return taken
 
     def report(self, tally: Tally) -> None:
         """Count the losses from the thread that takes the messages, which owns the tally."""
-        with self._changed:
+        with self._losing:
             lost, self._lost = self._lost, Counter()
         for kind in lost.elements():
             tally.drop(kind, LOSSES[kind])
 
     def close(self) -> None:
-        with self._changed:
-            self._closed = True
-            self._changed.notify_all()
-
-    def _has_room(self) -> bool:
-        return len(self) < MOST_MESSAGES and self._bytes < MOST_BYTES
+        self._closed = True

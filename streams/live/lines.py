@@ -3,6 +3,7 @@
 import json
 import re
 
+from streams.live.banner import Banner
 from streams.live.inbox import MESSAGE_LIMIT, Inbox, Message
 
 LINE_END = re.compile(rb"\r\n?|\n")
@@ -16,8 +17,8 @@ class Lines:
 
     def __init__(self, inbox: Inbox) -> None:
         self._inbox = inbox
-        self._header: bytes | None = None
-        self._begun = False  # whether any data have been passed on
+        self._header: list[bytes] | None = None  # None until data have been passed on
+        self._banner = Banner(_is_object, lambda: inbox.lose("banner"))
         self.begin(quiet=True)
 
     def begin(self, quiet: bool) -> None:
@@ -62,11 +63,13 @@ class Lines:
     def _pass(self, line: bytes) -> None:
         if len(line) > MESSAGE_LIMIT:
             self._inbox.lose("oversized")
-        elif not (self._begun and line == self._header):  # a device that restarts repeats it
-            self._begun = self._begun or not _is_header(line)
-            if not self._begun:
-                self._header = line
-            self._inbox.put(Message("", line))
+        elif self._header is not None:
+            if line not in self._header:  # a device that restarts repeats it
+                self._inbox.put(Message("", line))
+        elif found := self._banner.sift(line):
+            self._header = found[0]
+            for each in found[0] + found[1]:
+                self._inbox.put(Message("", each))
 
 
 def _is_header(line: bytes) -> bool:

@@ -1,10 +1,12 @@
 """From a message to its readings."""
 
+import functools
 import json
 import math
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -15,19 +17,29 @@ from streams.cells.numerals import Notation
 from streams.cells.zones import to_utc, zone_named
 from streams.errors import Unreadable, excerpt
 from streams.live.inbox import MESSAGE_LIMIT, Message
-from streams.live.rows import Cell, Date, Time
-from streams.options import Options
+from streams.live.rows import UNIT, Cell, Date, Time
+from streams.live.topics import Route, Topics
+from streams.options import Needs, Options
+from streams.shaping.timing import header_for
+from streams.shaping.words import SWITCH
 from streams.tables.times import OPTION
 
 TIME_KEYS = ("time", "timestamp", "ts", "datetime", "t")  # likeliest first
 ARRIVAL = "arrival"
+WORD = re.compile(r"[^\W\d][\w .:/-]{0,80}")
+ZONED = re.compile(r"20\d\d-\d\d-\d\dT\d\d:\d\d:\d\d(?:\.\d{1,6})?(?:Z|[-+]\d\d:\d\d)")
+EPOCH, MICROSECOND = datetime(1970, 1, 1, tzinfo=UTC), timedelta(microseconds=1)
+NO_READING = "neither a JSON object of readings nor a number"
+MOST_ROUTES, MOST_FORMS = 200_000, 1_000  # topics, and lists of keys, that are remembered
+
+_decode = json.JSONDecoder(parse_int=float).raw_decode
+
+# The unit, the cells, the sender's time, and whether it is a row rather than one signal.
+Reading = tuple[str | None, dict[str, Cell], Time | None, bool]
 
 
-@dataclass(frozen=True)
-class Reading:
-    cells: dict[str, Cell]
-    time: Time | None  # the sender's
-    whole: bool  # a row, rather than one signal
+class Ignored(Exception):
+    """A sound message that is of no use. Its arguments are a kind to count it under, and why."""
 
 
 class Payloads:
@@ -36,59 +48,87 @@ class Payloads:
     `time_key` is None to look for the usual keys, or ARRIVAL to take no time from a payload.
     """
 
-    def __init__(self, pattern: str, options: Options, time_key: str | None = None) -> None:
-        self._levels = pattern.split("/")
-        if self._levels[0] == "$share":  # the group's name is not in the topics
-            del self._levels[:2]
-        self._encoding = options.encoding or "utf-8-sig"
+    def __init__(
+        self, pattern: str, options: Options, time_key: str | None = None, unit: int = 0
+    ) -> None:
+        self._route = functools.lru_cache(MOST_ROUTES)(Topics(pattern, unit).route)
+        self._key_among = functools.lru_cache(MOST_FORMS)(find_time_key)
+        self._encoding, self._needs = options.encoding or "utf-8", options.needs or Needs()
         self._notation = Notation(options.decimal or ".")
         self._dayfirst = options.dayfirst
         self._zone = zone_named(options.timezone) if options.timezone else None
-        self._recent: list[int] = []  # instants, to tell apart the hour that comes twice
+        # By unit: instants, to tell apart the hour that comes twice.
+        self._recent: dict[str | None, list[int]] = {}
         self._time_key = time_key
+        self.has_times = False  # some message had its own
 
     def read(self, message: Message) -> Reading:
-        if message.oversized:
+        if (route := self._route(message.topic)) is None:
+            raise Ignored(
+                "ignored",
+                "it comes from an earlier subscription under this client_id. Choose another id.",
+            )
+        if len(message.payload) > MESSAGE_LIMIT:
             raise Unreadable(f"it is over the limit of {MESSAGE_LIMIT:,} bytes. Send less at once.")
-        signal = self._matched(message.topic)
+        unit, signal, _ = route
         content = self._content(message.payload)
         if not isinstance(content, dict):
-            return Reading({signal or message.topic.rpartition("/")[2]: content}, None, False)
+            cells, time, whole = {route.name: self._bare(content, route)}, None, False
+        else:
+            key = self._key_among(tuple(content)) if self._time_key is None else self._time_key
+            cells, time, whole = content, None, not signal or "value" not in content
+            if key is not None and self._time_key != ARRIVAL:
+                if key not in content:
+                    raise Unreadable(f"it has no key {key!r}. Check the URL's option time.")
+                time, self.has_times = self._time(content.pop(key), unit), True
+                cells = {key: time}
+                if not whole and key.lower() not in ("t", "time"):
+                    cells["time"] = time  # one column that every signal fills, and models look for
+            if not whole:
+                content = {
+                    signal if k == "value" else f"{signal}/{k}": v for k, v in content.items()
+                }
+            cells = content if time is None else cells | content
+        if time is None and message.is_retained:
+            cells, whole = self._still_true(cells), False
+        if unit is not None:
+            cells[UNIT] = unit
+        return unit, cells, time, whole
 
-        key = find_time_key(content) if self._time_key is None else self._time_key
-        time = None
-        if key is not None and self._time_key != ARRIVAL:
-            if key not in content:
-                raise Unreadable(f"it has no key {key!r}. Check the URL's option time.")
-            time = self._time(content.pop(key))
-        times: dict[str, Cell] = {key: time} if key and time is not None else {}
-        if not signal or "value" not in content:
-            return Reading(times | content, time, True)
-        if key and times and key.lower() not in ("t", "time"):
-            times["time"] = time  # one column that every signal fills, and that models look for
-        cells = {signal if k == "value" else f"{signal}/{k}": v for k, v in content.items()}
-        return Reading(times | cells, time, False)
+    def _bare(self, cell: float | str | None, route: Route) -> float | None:
+        """Beside the readings, a wildcard often matches topics that tell a device's status."""
+        needs, name = self._needs, route.name
+        is_wanted = header_for(name, (*needs.signals, needs.time, *TIME_KEYS)) is not None
+        is_word, is_switch = isinstance(cell, str), str(cell).lower() in SWITCH
+        if is_word and not (is_switch or (route.signal and WORD.fullmatch(str(cell)))):
+            raise Unreadable(f"{excerpt(str(cell))} is {NO_READING}.")
+        is_stray = (is_word and not is_switch) or (self.has_times and (is_word or needs.signals))
+        if route.signal and not is_wanted and (is_stray or (is_word and needs.signals)):
+            raise Ignored("ignored", f"{excerpt(str(cell))} is no reading that is needed.")
+        return SWITCH.get(cell.lower()) if isinstance(cell, str) else cell
 
-    def _matched(self, topic: str) -> str:
-        """The levels of the topic that the wildcards stand for."""
-        levels = topic.split("/")
-        matched = [got for got, asked in zip(levels, self._levels, strict=False) if asked == "+"]
-        if self._levels[-1:] == ["#"]:
-            matched += levels[len(self._levels) - 1 :]
-        return "/".join(matched)
+    def _still_true(self, cells: dict[str, Cell]) -> dict[str, Cell]:
+        """Of a retained message with no time: an input holds, but a reading may be of any age."""
+        held = {name: cell for name, cell in cells.items() if header_for(name, self._needs.held)}
+        if not held:
+            raise Ignored("retained", "the broker had it in store, and it has no time.")
+        return held
 
-    def _content(self, payload: bytes) -> dict[str, Any] | float | None:
-        text = payload.decode(self._encoding, "replace").strip()
+    def _content(self, payload: bytes) -> dict[str, Any] | float | str | None:
+        text = payload.decode(self._encoding, "replace").removeprefix("\ufeff").strip()
         content: Any = text
-        with suppress(ValueError, RecursionError):
-            content = json.loads(text, parse_int=float)
-            if isinstance(content, dict) and (cells := dict(self._flattened(content))):
-                return cells
+        try:
+            parsed, end = _decode(text)
+            content = parsed if end == len(text) else text
+            if isinstance(content, dict):
+                cells = content if _is_plain(content, text) else dict(self._flattened(content))
+                if cells:
+                    return cells
+        except (ValueError, RecursionError):
+            pass
         if text and not isinstance(content, dict | list):
-            cell = self._cell(content)
-            if not isinstance(cell, str):
-                return cell
-        raise Unreadable(f"{excerpt(text)} is neither a JSON object of readings nor a number.")
+            return self._cell(content)
+        raise Unreadable(f"{excerpt(text)} is {NO_READING}.")
 
     def _flattened(self, content: dict[str, Any], above: str = "") -> Iterator[tuple[str, Cell]]:
         for key, value in content.items():
@@ -106,20 +146,25 @@ class Payloads:
             value = number
         return float(value) if value is not None and math.isfinite(value) else None
 
-    def _time(self, cell: float | str | None) -> Time:
+    def _time(self, cell: float | str | None, unit: str | None) -> Time:
         if isinstance(cell, float):
             return cell
         text = (cell or "").strip()
+        if ZONED.fullmatch(text):  # the usual form, which is worth a quicker way
+            with suppress(ValueError):
+                microseconds = (datetime.fromisoformat(text) - EPOCH) // MICROSECOND
+                return Date(nanoseconds=1000 * microseconds, zoned=True)
         if (form := form_of(text)) and (stamp := self._stamp(text, form)) != NAT:
-            return self._date(text, stamp, form.zoned)
+            return self._date(text, stamp, form.zoned, unit)
         raise Unreadable(
             f"its time {excerpt(text)} is no number or date. Name another key with time=KEY in "
             "the URL, or use time=arrival."
         )
 
-    def _date(self, text: str, stamp: int, zoned: bool) -> Date:
+    def _date(self, text: str, stamp: int, zoned: bool, unit: str | None) -> Date:
         if self._zone and not zoned:
-            stamp, zoned = int(to_utc(np.array([stamp]), self._zone, self._recent)[0]), True
+            recent = self._recent.setdefault(unit, [])
+            stamp, zoned = int(to_utc(np.array([stamp]), self._zone, recent)[0]), True
             if stamp == NAT:
                 raise Unreadable(f"{text!r} never was in {self._zone}, as the clocks went forward.")
         return Date(nanoseconds=stamp, zoned=zoned)
@@ -137,7 +182,7 @@ class Payloads:
         return by_day if self._dayfirst else by_month
 
 
-def find_time_key(cells: dict[str, Any]) -> str | None:
+def find_time_key(cells: Iterable[str]) -> str | None:
     """In any letter case, except that T is more often a temperature.
 
     >>> find_time_key({"t": 0, "Timestamp": 0}), find_time_key({"T": 21.5})
@@ -145,6 +190,14 @@ def find_time_key(cells: dict[str, Any]) -> str | None:
     """
     keys = {key.lower(): key for key in cells if key != "T"}
     return next((keys[key] for key in TIME_KEYS if key in keys), None)
+
+
+def _is_plain(content: dict[str, Any], text: str) -> bool:
+    """It holds only finite numbers and dates, under keys that need no mending."""
+    for value in content.values():
+        if value - value if type(value) is float else not ZONED.fullmatch(str(value)):
+            return False
+    return "\\u" not in text
 
 
 def _storable(text: str) -> str:

@@ -1,9 +1,12 @@
 """Rows on their way to a table. They are in JSON's types and never change, so marks share them."""
 
 import math
-from typing import TypeAlias, TypedDict
+from typing import Any, TypeAlias, TypedDict
 
+import numpy as np
 import pandas as pd
+
+UNIT = "unit"  # the column that a topic's wildcard may fill
 
 
 class Date(TypedDict):
@@ -38,7 +41,18 @@ def value_of(cell: Cell) -> float | pd.Timestamp | str:
 
 
 def table_of(rows: list[Row], columns: list[str]) -> pd.DataFrame:
+    cells = [row["cells"] for row in rows]
     return pd.DataFrame(
-        {name: [value_of(row["cells"].get(name)) for row in rows] for name in columns},
+        {name: _column([each.get(name) for each in cells]) for name in columns},
         index=pd.Index([row["number"] for row in rows], dtype="int64"),
     )
+
+
+def _column(cells: list[Any]) -> Any:
+    kinds = set(map(type, cells))
+    if kinds <= {float, type(None)}:
+        return np.array(cells, float)
+    if kinds == {dict} and len(zoned := {cell["zoned"] for cell in cells}) == 1:
+        dates = pd.DatetimeIndex(np.array([cell["nanoseconds"] for cell in cells], "M8[ns]"))
+        return dates.tz_localize("UTC" if zoned.pop() else None).array
+    return cells if kinds == {str} else [*map(value_of, cells)]

@@ -1,26 +1,43 @@
-"""Readings with times of their own: aligned, put in order, and counted once."""
+"""Readings with times of their own: aligned, put in order and counted once, for each unit."""
 
 import heapq
+import math
+from collections import deque
 from hashlib import blake2b
-from typing import TypedDict
+from typing import Any
 
 from streams.content import Mark
 from streams.errors import Unreadable
 from streams.live.inbox import Message
-from streams.live.rows import Row, Time, instant, kind_of, value_of
+from streams.live.rows import UNIT, Row, Time, instant, kind_of, value_of
 from streams.tally import Tally
 
 MOST_MESSAGES, MOST_BYTES = 20_000, 16_000_000  # held at once
+PER_UNIT = 10  # further messages for each unit
 REMEMBERED = 1_000  # messages already passed on; an older repeat is dropped as late
+AGREEING = 3  # times in a row that show a clock to have been reset
+FAR_BACK = 20.0  # gaps; after a shorter step back, the clock is waited for
+LEAP, FAR_AHEAD = 5.0, 1000.0  # gaps, past which a time that later ones fall short of was wild
+MOST_BEHIND = 1_000  # messages that wait to show a reset
+
+# All that came for one time: that, the rows, their messages' digests, and the size of those.
+# It is replaced and never changed, so marks share it.
+Slot = tuple[Time, list[Row], list[str], int]
 
 
-class Slot(TypedDict):
-    """All that came for one time. It is replaced and never changed, so marks share it."""
+class Unit:
+    """One clock. Times are instants here."""
 
-    time: Time
-    rows: list[Row]
-    digests: list[str]
-    size: int
+    def __init__(self) -> None:
+        self.slots: dict[float, tuple[Slot, float]] = {}  # with when each is due
+        self.keys: list[float] = []  # theirs, as a heap
+        self.watermark = self.before = -math.inf  # the last two that were passed on
+        self.gap = 0.0  # the one before theirs
+        self.digests: list[str] = []  # of the messages at the watermark
+        self.behind: list[Slot] = []  # too far back to be stragglers
+        self.steady, self.step = -math.inf, 0.0  # the latest that came without a leap, and its gap
+        self.leaps: tuple[tuple[float, str], ...] = ()  # since then, with their topics
+        self.topics: set[str] | None = set()  # that have ever been in time; None if not known
 
 
 class Timeline:
@@ -28,73 +45,197 @@ class Timeline:
 
     def __init__(self, wait: float, tally: Tally, saved: Mark) -> None:
         self._wait, self._tally = wait, tally
-        self._slots: dict[float, Slot] = {instant(s["time"]): s for s in saved.get("slots", ())}
-        self._due = [(key, wait) for key in sorted(self._slots)]  # a heap, earliest time first
-        self._held = {digest for slot in self._slots.values() for digest in slot["digests"]}
-        self._bytes = sum(slot["size"] for slot in self._slots.values())
-        self._passed: dict[str, None] = dict.fromkeys(saved.get("passed", ()))
-        self._watermark: Time | None = saved.get("watermark")
+        self._units: dict[str | None, Unit] = {}
+        self._due: deque[tuple[float, Unit]] = deque()  # one for each slot
+        self._messages = self._bytes = self._strangers = 0
+        self._passed = dict.fromkeys(saved.get("passed", ()))
         self._kind: str | None = saved.get("kind")
+        self._ready: list[Row] = saved.get("ready", [])[:]
+        for name, times, digests, slots, behind in saved.get("units") or _as_units(saved):
+            unit = self._units[name] = Unit()
+            unit.watermark, unit.before, unit.gap = (-math.inf if t is None else t for t in times)
+            unit.digests, unit.behind, unit.topics = digests, [*map(tuple, behind)], None
+            unit.steady, unit.step = unit.watermark, unit.gap
+            for slot in slots:
+                self._hold(unit, tuple(slot), 0.0)
 
     def mark(self) -> Mark:
-        return {
-            "slots": list(self._slots.values()),
-            "passed": list(self._passed),
-            "watermark": self._watermark,
-            "kind": self._kind,
-        }
+        units = [
+            (
+                name,
+                [None if t == -math.inf else t for t in (unit.watermark, unit.before, unit.gap)],
+                unit.digests,
+                [slot for slot, _ in unit.slots.values()],
+                unit.behind[:],
+            )
+            for name, unit in self._units.items()
+        ]
+        passed, ready = [*self._passed], self._ready[:]
+        return {"units": units, "passed": passed, "kind": self._kind, "ready": ready}
 
-    def add(self, row: Row, time: Time, message: Message, now: float) -> None:
-        self._kind = self._kind or kind_of(time)
+    def add(self, name: str | None, row: Row, time: Time, message: Message, now: float) -> None:
         if kind_of(time) != self._kind:
-            raise Unreadable(f"its time is {kind_of(time)}, not {self._kind}. Send one kind.")
-        key = instant(time)
-        digest = blake2b(f"{message.topic}\0".encode() + message.payload, digest_size=8).hexdigest()
-        if digest in self._held or digest in self._passed:
-            self._tally.drop("duplicate", f"a repeat for {value_of(time)}", row["number"])
-        elif self._watermark is not None and key < instant(self._watermark):
-            self._tally.drop(
-                "late",
-                f"its time {value_of(time)} is before {value_of(self._watermark)}, which was "
-                f"passed on. Check the sender's clock, or raise wait={self._wait:g} in the URL.",
-                row["number"],
-            )
-        else:
-            if key not in self._slots:
-                heapq.heappush(self._due, (key, now + self._wait))
-            slot = self._slots.get(key) or Slot(time=time, rows=[], digests=[], size=0)
-            self._slots[key] = Slot(
-                time=time,
-                rows=_joined(slot["rows"], row, time),
-                digests=[*slot["digests"], digest],
-                size=slot["size"] + message.size,
-            )
-            self._held.add(digest)
-            self._bytes += message.size
+            self._change_kind(kind_of(time))
+        self._strangers = 0
+        if (unit := self._units.get(name)) is None:
+            unit = self._units[name] = Unit()
+        key, topic = instant(time), message.topic
+        digest = blake2b(f"{topic}\0".encode() + message.payload, digest_size=8).hexdigest()
+        slot = time, [row], [digest], len(topic) + len(message.payload)
+        if key <= unit.watermark or key in unit.slots or message.is_old:
+            if self._is_repeat(unit, key, digest):
+                return self._tally.drop(
+                    "duplicate", f"a repeat for {value_of(time)}", row["number"]
+                )
+            if key < unit.watermark:
+                return self._add_earlier(unit, slot, message, now)
+        if unit.behind:
+            self._drop_behind(unit)
+        if unit.topics is not None:
+            unit.topics.add(topic)
+        if key > unit.steady:
+            self._follow(unit, key, topic)
+        return self._hold(unit, slot, now)
 
     def release(self, now: float) -> list[Row]:
         """The rows that are due, or for which there is no more room."""
-        rows: list[Row] = []
-        while self._due and (self._due[0][1] <= now or self._overfull()):
-            slot = self._slots.pop(heapq.heappop(self._due)[0])
-            rows += slot["rows"]
-            self._watermark = slot["time"]
-            self._bytes -= slot["size"]
-            self._held.difference_update(slot["digests"])
-            self._passed.update(dict.fromkeys(slot["digests"]))
+        due, most = self._due, MOST_MESSAGES + PER_UNIT * (len(self._units) - 1)
+        while due and (due[0][0] <= now or self._messages > most or self._bytes > MOST_BYTES):
+            when, unit = due.popleft()
+            if when > now and unit.keys:
+                self._pass_first(unit)
+            while unit.keys and unit.slots[unit.keys[0]][1] <= now:
+                self._pass_first(unit)
+        for unit in self._units.values() if now == math.inf else ():
+            self._pass_all(unit)
+            self._drop_behind(unit)
         if len(self._passed) > REMEMBERED:
-            self._passed = dict.fromkeys(list(self._passed)[-REMEMBERED:])
+            self._passed = dict.fromkeys([*self._passed][-REMEMBERED:])
+        rows, self._ready = self._ready, []
         return rows
 
-    def _overfull(self) -> bool:
-        return len(self._held) > MOST_MESSAGES or self._bytes > MOST_BYTES
+    def _change_kind(self, kind: str) -> None:
+        """The very first message may have been the stray one."""
+        self._strangers += 1
+        if self._kind and (self._strangers < AGREEING or len(self._passed) >= AGREEING):
+            raise Unreadable(f"its time is {kind}, not {self._kind}. Send one kind.")
+        for unit in self._units.values():
+            self._pass_all(unit)
+            self._drop_behind(unit)
+        self._kind, self._units = kind, {}
+
+    def _is_repeat(self, unit: Unit, key: float, digest: str) -> bool:
+        if key in unit.slots and digest in unit.slots[key][0][2]:
+            return True
+        is_behind = any(digest in slot[2] for slot in unit.behind)
+        return is_behind or digest in unit.digests or digest in self._passed
+
+    def _follow(self, unit: Unit, key: float, topic: str) -> None:
+        """A wild time would wait here for ever, behind all the true ones."""
+        step = key - unit.steady
+        if step > FAR_AHEAD * unit.step > 0:
+            unit.leaps = (*unit.leaps, (key, topic))
+            if len({leap for leap, _ in unit.leaps}) >= AGREEING:
+                unit.steady, unit.leaps = min(unit.leaps)[0], ()
+            return
+        unit.steady, unit.step = key, step if step < math.inf else 0.0
+        if unit.leaps:
+            wild = {leap for leap, own in unit.leaps if own == topic}
+            unit.leaps = tuple(pair for pair in unit.leaps if pair[0] not in wild)
+            for leap in sorted(wild & unit.slots.keys()):
+                unit.keys.remove(leap)
+                heapq.heapify(unit.keys)
+                self._drop(self._remove(unit, leap), "malformed", "far ahead of those around it")
+
+    def _add_earlier(self, unit: Unit, slot: Slot, message: Message, now: float) -> None:
+        """It is late, unless the next ones show that the clock is really there."""
+        key = instant(slot[0])
+        back, last_gap = unit.watermark - key, unit.watermark - unit.before
+        is_far = back > FAR_BACK * min(unit.gap, last_gap)
+        is_far |= key > unit.before and last_gap > LEAP * unit.gap
+        # A sender that has always lagged says nothing about the others' clock.
+        has_lagged = unit.topics is not None and message.topic not in unit.topics and unit.gap > 0
+        if message.is_old or has_lagged or not is_far:
+            return self._drop_late(slot)
+        if unit.behind:
+            step = key - instant(unit.behind[-1][0])
+            is_near = abs(step) * LEAP < back or key > unit.before > -math.inf
+            if not is_near or len(unit.behind) >= MOST_BEHIND:
+                self._drop_behind(unit)
+        unit.behind.append(slot)
+        if len({instant(each[0]) for each in unit.behind}) >= AGREEING:
+            self._pass_all(unit)
+            agreeing, unit.behind, unit.leaps = unit.behind, [], ()
+            unit.watermark, unit.before, unit.steady = -math.inf, -math.inf, key
+            for each in agreeing:
+                self._hold(unit, each, now)
+        return None
+
+    def _hold(self, unit: Unit, slot: Slot, now: float) -> None:
+        time, rows, digests, size = slot
+        key = instant(time)
+        self._messages += len(digests)
+        self._bytes += size
+        if held := unit.slots.get(key):
+            (_, earlier, known, taken), due = held
+            rows = _joined(earlier, rows[0], time)
+            unit.slots[key] = (time, rows, known + digests, taken + size), due
+        else:
+            unit.slots[key] = slot, now + self._wait
+            heapq.heappush(unit.keys, key)
+            self._due.append((now + self._wait, unit))
+
+    def _remove(self, unit: Unit, key: float) -> Slot:
+        slot = unit.slots.pop(key)[0]
+        self._messages -= len(slot[2])
+        self._bytes -= slot[3]
+        return slot
+
+    def _pass_first(self, unit: Unit) -> None:
+        key = heapq.heappop(unit.keys)
+        _, rows, digests, _ = self._remove(unit, key)
+        self._ready += rows
+        for digest in digests:
+            self._passed[digest] = None
+        if key == unit.watermark:
+            unit.digests = (unit.digests + digests)[-REMEMBERED:]
+            return
+        if unit.before > -math.inf:
+            unit.gap = unit.watermark - unit.before
+        unit.before, unit.watermark, unit.digests = unit.watermark, key, digests
+
+    def _pass_all(self, unit: Unit) -> None:
+        while unit.keys:
+            self._pass_first(unit)
+
+    def _drop_behind(self, unit: Unit) -> None:
+        for slot in unit.behind:
+            self._drop_late(slot)
+        unit.behind = []
+
+    def _drop_late(self, slot: Slot) -> None:
+        remedy = f"Check the sender's clock, or raise wait={self._wait:g} in the URL"
+        self._drop(slot, "late", f"before one that was passed on. {remedy}")
+
+    def _drop(self, slot: Slot, kind: str, words: str) -> None:
+        for _ in slot[2]:
+            problem = f"its time {value_of(slot[0])} is {words}."
+            self._tally.drop(kind, problem, slot[1][0]["number"])
 
 
 def _joined(rows: list[Row], new: Row, time: Time) -> list[Row]:
     """A second reading of a signal at one time starts a second row."""
-    if rows:
-        cells = rows[-1]["cells"]
-        shared = [name for name in new["cells"] if name in cells]
-        if all(new["cells"][name] is time for name in shared):
-            return [*rows[:-1], Row(number=rows[-1]["number"], cells=cells | new["cells"])]
+    cells, added = rows[-1]["cells"], new["cells"]
+    shared = (name for name in added if name in cells)
+    if all(added[n] is time or (n == UNIT and added[n] == cells[n]) for n in shared):
+        return [*rows[:-1], Row(number=rows[-1]["number"], cells=cells | added)]
     return [*rows, new]
+
+
+def _as_units(saved: Mark) -> list[Any]:
+    """A mark from before there were units."""
+    if "slots" not in saved:
+        return []
+    slots = [(s["time"], s["rows"], s["digests"], s["size"]) for s in saved["slots"]]
+    watermark = None if saved["watermark"] is None else instant(saved["watermark"])
+    return [(None, [watermark, None, 0.0], saved["passed"], slots, [])]

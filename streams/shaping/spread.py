@@ -24,6 +24,7 @@ class Spreader:
     def __init__(self, layout: Layout, needs: Needs, time: str, tally: Tally) -> None:
         self._layout, self._needs, self._time, self._tally = layout, needs, time, tally
         self._last: dict[str, Any] = {}  # of the signals that are held
+        self._last_by_unit: dict[str, dict[Any, Any]] = {}
         self._has_clashed = False
         self._absent, self._unwanted = set(needs.signals), set[str]()  # of a live source's tags
         self._seen, self._is_silent = 0, True
@@ -48,7 +49,8 @@ class Spreader:
 
     def part(self, table: pd.DataFrame) -> pd.DataFrame:
         """Of a live source: neighbours with one time make a row, and the order stays."""
-        entries = dict(self._layout.entries(table, None))
+        unit = header_for(self._needs.unit, table.columns)
+        entries = dict(self._layout.entries(table, unit))
         if wanted := [header_for(name, entries) for name in self._needs.signals]:
             self._unwanted |= entries.keys() - wanted
             entries = {name: own for name, own in entries.items() if name in wanted}
@@ -62,7 +64,7 @@ class Spreader:
                     " or ".join(map(repr, sorted(self._absent))),
                     excerpt(", ".join(sorted(self._unwanted)), 200),
                 )
-        return self._spread(table, entries, None, in_order=True)
+        return self._spread(table, entries, unit, in_order=True)
 
     def is_complete(self, table: pd.DataFrame) -> bool:
         """Whether these rows of one time leave nothing to wait for."""
@@ -104,12 +106,14 @@ class Spreader:
             column = np.full(len(firsts), np.nan, values.dtype)
             column[at] = values
             self._check(name, column[at], values, table.index[own.rows])
-            if header_for(name, self._needs.held):
+            if header_for(name, self._needs.held) and not (in_order and unit):
                 column = self._held(name, column, at, units[firsts])
             is_paced[at] |= bool(header_for(name, self._needs.paced_by))
             columns[f"{name}_" if name in columns else name] = column
         columns |= {n: np.full(len(firsts), v) for n, v in self._last.items() if n not in columns}
         spread = pd.DataFrame(columns, table.index[rows[firsts]])
+        if in_order and unit:
+            self._hold_by_unit(spread, unit)
         return spread[is_paced] if in_order or is_paced.any() else spread
 
     def _timed(self, table: pd.DataFrame, own: Entries, moments: Column) -> Entries:
@@ -127,6 +131,18 @@ class Spreader:
                 "the later is kept. If the clocks went back, set the timezone option.",
                 *(self._tally.source, lines[clash][0], name),
             )
+
+    def _hold_by_unit(self, spread: pd.DataFrame, unit: str) -> None:
+        """Units take turns in a live source, and each has its own last values."""
+        for name in spread.columns:
+            if header_for(name, self._needs.held):
+                self._last_by_unit.setdefault(name, {})
+        for name, last in self._last_by_unit.items():
+            values = spread[name].tolist() if name in spread else [np.nan] * len(spread)
+            for row, own in enumerate(spread[unit].tolist()):
+                value = values[row]
+                last[own] = values[row] = value if value == value else last.get(own, value)
+            spread[name] = values
 
     def _held(self, name: str, column: Column, at: Column, units: Column) -> Column:
         """An entry stands until the next, even one that says that the value is not known."""

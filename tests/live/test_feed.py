@@ -11,7 +11,8 @@ from streams.live import inbox, link, open_sink, timeline
 from streams.live.feed import Feed
 from streams.live.inbox import Message
 from streams.live.payloads import Payloads
-from streams.options import Options
+from streams.options import Needs, Options
+from streams.shaping.feeds import ArrangedFeed
 from streams.stream import Stream
 from streams.tally import Tally
 from tests.live.peers import take
@@ -20,10 +21,12 @@ NOON = pd.Timestamp("2024-01-31 12:00", tz="UTC")
 
 
 class Fed(Stream):
-    def __init__(self, pattern="plant/#", wait=0.0, mark=None, key=None, strict=False, **options):
+    def __init__(
+        self, pattern="plant/#", wait=0.0, mark=None, key=None, strict=False, unit=0, **options
+    ):
         saved = json.loads(json.dumps(mark, allow_nan=False))["place"] if mark else {}
         tally = Tally("feed", strict)
-        payloads = Payloads(pattern, Options(**options), key)
+        payloads = Payloads(pattern, Options(**options), key, unit)
         self.feed = Feed(payloads, tally, saved, wait, stamp=key == "arrival")
         self.feed.link.up = True
         self.feed.link.close = lambda: None
@@ -164,6 +167,8 @@ def test_pauses_between_attempts_grow_to_a_limit(monkeypatch):
         ("mqtt://ann:s3cret@127.0.0.1", "a topic"),
         ("mqtt://127.0.0.1/a/#/b", "wildcard"),
         ("mqtt://127.0.0.1/a?password=s3cret", "no option"),
+        ("mqtt://127.0.0.1/a?unit=1", "too few"),
+        ("mqtt://127.0.0.1/+?unit=a", "unit=1"),
         ("mqtt://127.0.0.1/a?wait=-1", "wait must be"),
         (f"mqtt://127.0.0.1/a?ca={__file__}", "mqtts://"),
         (f"mqtts://127.0.0.1/a?ca={__file__}", "PEM"),
@@ -196,3 +201,95 @@ def test_a_missing_client_is_named_with_its_extra(monkeypatch, scheme, module, e
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(streams.StreamError, match=rf'pip install "\.\[{extra}\]"'):
         streams.open(f"{scheme}://")
+
+
+def passed(stream, times, topic="plant"):
+    """The times that leave, when each message has left before the next comes."""
+    found = []
+    for time in times:
+        stream.send({"t": time}, topic=topic)
+        stream.feed._absorb(stream.feed.inbox.take(0))
+        found += [row["cells"]["t"] for row in stream.feed._timeline.release(0.0)]
+    return found
+
+
+@pytest.mark.parametrize(
+    "times, late",
+    [
+        ([0, 1, 2, 3, 9e9, 5, 6, 7, 8], []),
+        ([9e9, 1, 2, 3, 4], []),
+        ([0, 1, 2, 3, 12, 5, 6, 7, 8], []),
+        ([100, 101, 102, 103, 0, 1, 2, 3], []),
+        ([100, 101, 102, 103, 0, 1, 104], [0, 1]),
+        ([100, 101, 102, 103, 97, 98, 99, 104], [97, 98, 99]),
+    ],
+)
+def test_a_clock_that_goes_far_back_is_followed_once_three_times_agree(times, late):
+    for cut in range(len(times)):
+        first = Fed()
+        found = passed(first, times[:cut])
+        second = Fed(mark=first.mark())
+        assert found + passed(second, times[cut:]) == [t for t in times if t not in late]
+        assert first.skipped.get("late", 0) + second.skipped.get("late", 0) == len(late)
+
+
+def test_a_sender_that_always_lags_does_not_take_the_clock_back():
+    stream = Fed()
+    passed(stream, [100, 101, 102, 103])
+    assert passed(stream, [0, 1, 2, 3], "plant/slow") == [] and stream.skipped == {"late": 4}
+
+
+def test_wild_times_do_not_gather_behind_the_true_ones():
+    stream = Fed(wait=1e6).send(*({"t": t} for t in [0, 1, 9e9, 2, 8e9, 7e9, 3, 5e4, 5e4 + 1]))
+    assert [row["t"] for row in stream.rest()] == [0, 1, 2, 3, 5e4, 5e4 + 1]
+    assert stream.skipped == {"malformed": 3}
+
+
+def test_a_stray_first_message_does_not_settle_the_kind_of_time():
+    stream = Fed().send({"t": "2024-01-31T12:00Z"}, *({"t": t} for t in range(5)))
+    assert [row["t"] for row in stream.rest()] == [NOON, 2, 3, 4]
+
+
+def test_junk_ends_only_a_feed_that_has_had_nothing_else():
+    assert Fed().send({"t": 0}, *["{"] * 500, {"t": 1}).rest() == [{"t": 0}, {"t": 1}]
+    with pytest.raises(streams.StreamError, match="most rows"):
+        Fed().send(*["{"] * 500).rest()
+
+
+@pytest.mark.parametrize(
+    "pattern, unit, topic, payload, row",
+    [
+        ("p/+", 1, "p/007", {"t": 1, "y": 2, "unit": "K"}, {"t": 1, "y": 2, "unit": "007"}),
+        ("p/+/#", 1, "p/a/x/y", {"t": 1, "value": 2}, {"t": 1, "x/y": 2, "unit": "a"}),
+        ("p/+/+", 2, "p/y/a", 2, {"time": NOON, "y": 2, "unit": "a"}),
+        ("p/+/y", 1, "p/a/y", 2, {"time": NOON, "y": 2, "unit": "a"}),
+        ("p/#", 1, "p/a/b", 2, {"time": NOON, "value": 2, "unit": "a/b"}),
+    ],
+)
+def test_a_wildcard_may_name_the_unit(pattern, unit, topic, payload, row):
+    assert Fed(pattern, unit=unit).send(payload, topic=topic).rest() == [row]
+
+
+def test_each_unit_has_its_own_rows_and_clock():
+    stream = Fed("+/+", unit=1)
+    passed(stream, [9e9, 9e9 + 1], "fast/y")
+    stream.send({"t": 1, "value": 1}, {"t": 0, "value": 2}, topic="a/y")
+    stream.send({"t": 1, "value": 3}, topic="b/y").send({"t": 1, "value": 4}, topic="a/u")
+    stream.send(5, topic="c/y").send(6, topic="d/u").send(7, topic="c/u")
+    stream.feed._absorb(stream.feed.inbox.take(0))
+    assert Fed("+/+", unit=1, mark=stream.mark()).rest() == [
+        {"unit": "a", "t": 0, "y": 2},
+        {"unit": "a", "t": 1, "y": 1, "u": 4},
+        {"unit": "b", "t": 1, "y": 3},
+        {"unit": "c", "time": NOON, "y": 5, "u": 7},
+        {"unit": "d", "time": NOON, "u": 6},
+    ]
+
+
+def test_the_tags_of_a_long_feed_are_spread_and_held_for_each_unit():
+    needs = Needs(("y", "u"), "t", "unit", held=("u",))
+    stream = Fed("+", unit=1, needs=needs)
+    for unit, t, tag, value in [("a", 0, "u", 1), ("b", 0, "u", 2), ("a", 1, "y", 3)]:
+        stream.send({"t": t, "tag": tag, "value": value}, topic=unit)
+    (table,) = ArrangedFeed(stream.feed, Options(needs=needs), Tally("feed", False)).drain()
+    assert table[["unit", "t", "u"]].values.tolist() == [["a", 0, 1], ["a", 1, 1], ["b", 0, 2]]

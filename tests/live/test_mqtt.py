@@ -1,5 +1,6 @@
 import json
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,8 @@ import pytest
 import streams
 from streams.live import open_sink, publisher
 from streams.live.broker import Broker
+from streams.options import Needs
+from streams.reader import open_for
 from tests.live.certificates import certify
 from tests.live.peers import Mosquitto, as_rows, as_signals, estimates, take, until
 
@@ -174,3 +177,78 @@ def test_the_sink_reports_a_forbidden_topic(tmp_path):
         sink.write(pd.DataFrame({"t": [0]}))
         with pytest.raises(streams.StreamError, match="right to write"):
             sink.mark()
+
+
+def test_a_reused_client_id_brings_no_other_devices_readings(broker, version):
+    with streams.open(f"{broker.url}/plant/other?client_id=me"):
+        pass
+    with streams.open(f"{broker.url}/plant/heater?client_id=me&wait=0") as stream:
+        broker.send([("plant/other", {"t": 0, "y": 99}), *counted(1, 3)])
+        assert take(stream, 2)["y"].tolist() == [2, 4] and stream.skipped == {"ignored": 1}
+
+
+def test_a_lost_session_is_told_and_a_kept_one_is_not(broker, version, tmp_path, caplog):
+    url = f"{broker.url}/plant/heater?wait=0"
+    with streams.open(url, durable=True) as stream:
+        mark = stream.mark()
+    with streams.open(url, durable=True, resume=mark) as stream:
+        broker.send(counted(0, 1))
+        assert len(take(stream, 1)) and not stream.skipped
+        broker.stop()
+        (tmp_path / "mosquitto.db").unlink()
+        broker.start()
+        take(stream, also=lambda: stream.skipped == {"session": 1})
+    assert "has not kept the session" in caplog.text
+
+
+def test_a_grant_of_qos_0_is_told(tmp_path, version, caplog):
+    with Mosquitto(tmp_path, "allow_anonymous true", "max_qos 0") as broker:
+        with streams.open(f"{broker.url}/plant", durable=True):
+            assert "only QoS 0" in caplog.text
+
+
+def test_a_refusal_that_comes_after_a_backlog_is_told(tmp_path, caplog):
+    """Only Mosquitto's dynamic security refuses a subscription."""
+    if not (plugin := next(Path("/usr/lib").glob("**/mosquitto_dynamic_security.so"), None)):
+        pytest.skip("Mosquitto's dynamic security plugin is not installed")
+
+    def allow(subscribing):
+        rights = {"publishClientSend": True, "publishClientReceive": True, "subscribe": subscribing}
+        (tmp_path / "rights").write_text(json.dumps({"defaultACLAccess": rights}))
+
+    allow(True)
+    settings = f"plugin {plugin}", f"plugin_opt_config_file {tmp_path / 'rights'}"
+    with Mosquitto(tmp_path, "allow_anonymous true", *settings) as broker:
+        url = f"{broker.url}/plant/heater?client_id=me"
+        with streams.open(url):
+            pass
+        broker.send(counted(0, 5000))
+        broker.stop()
+        allow(False)
+        with streams.open(url):
+            broker.start()
+            until(lambda: "refused the subscription" in caplog.text)
+
+
+def test_a_retained_message_with_no_time_is_no_fresh_reading(broker, version):
+    broker.send([("plant/y", "20"), ("plant/u", "50")], retain=True)
+    with open_for(Needs(("y", "u"), held=("u",)), f"{broker.url}/plant/+?wait=0") as stream:
+        assert take(stream, 1).drop(columns="time").to_dict("records") == [{"u": 50}]
+        broker.send([("plant/y", "21")], retain=True)
+        assert take(stream, 1)["y"].tolist() == [21] and stream.skipped == {"retained": 1}
+
+
+def test_text_topics_under_a_wildcard_end_nothing(broker):
+    status = [("plant/pump", "on"), ("plant/link", "offline")] * 100
+    with open_for(Needs(("y", "valve")), f"{broker.url}/plant/#?wait=0") as stream:
+        broker.send([*status, ("plant/valve", "off"), ("plant/valve", "ON")])
+        assert take(stream, 2)["valve"].tolist() == [0, 1] and stream.skipped == {"ignored": 200}
+
+
+def test_one_units_clock_and_silence_hold_up_no_other(broker):
+    with streams.open(f"{broker.url}/plant/+?unit=1&wait=0.1") as stream:
+        broker.send([("plant/fast", {"t": 1e9, "y": 0})])
+        take(stream, 1)
+        broker.send([(f"plant/{unit}", {"t": t, "y": 1}) for t in range(3) for unit in "ab"])
+        table = take(stream, 6)
+    assert table.groupby("unit")["t"].agg(list).to_dict() == {"a": [0, 1, 2], "b": [0, 1, 2]}

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from asyncua import Server, ua
+from asyncua.common.utils import ServiceError
 from asyncua.server.user_managers import User, UserRole
 
 import streams
+from streams.live.opcua.subscription import MOST_ITEMS
 from tests.live.certificates import certify
 from tests.live.peers import DEADLINE, estimates, free_port, take, until
 
@@ -147,3 +149,60 @@ def test_passwords_and_certificates(plant, tmp_path, monkeypatch, caplog):
     with streams.open(trusting.replace("://", "://ann@")) as stream:
         assert take(stream, 1)["T1"].tolist() == [20]
     assert "s3cret" not in caplog.text
+
+
+@pytest.mark.parametrize("is_stated", [True, False])
+def test_more_variables_than_one_call_may_name(plant, monkeypatch, is_stated):
+    async def build():
+        folder = await plant.server.nodes.objects.add_folder(2, f"Many {is_stated}")
+        for number in range(150):
+            await folder.add_variable(2, f"v{number}", float(number))
+        await plant.server.get_node(MOST_ITEMS).write_value(100 * is_stated, ua.VariantType.UInt32)
+
+    async def limited(request):
+        calls.append(len(request.ItemsToCreate))
+        if calls[-1] > 100:
+            raise ServiceError(ua.StatusCodes.BadTooManyOperations)
+        return await create(request)
+
+    service, calls = plant.server.iserver.subscription_service, []
+    create = service.create_monitored_items
+    monkeypatch.setattr(service, "create_monitored_items", limited)
+    plant.do(build())
+    with streams.open(f"{plant.url}?node=Many {is_stated}&wait=0.2") as stream:
+        assert take(stream, 1).iloc[0, 1:].tolist() == list(range(150))
+    assert calls == ([100, 50] if is_stated else [150, 75, 75])
+
+
+def test_variables_below_a_variable(plant):
+    async def build():
+        folder = await plant.server.nodes.objects.add_folder(2, "Line")
+        loop = await folder.add_variable(2, "Loop", 1.0)
+        await loop.add_variable(2, "PV", 2.0)
+        await loop.add_property(2, "EURange", 3.0)
+
+    plant.do(build())
+    for node in ("Line", "Line/Loop"):
+        with streams.open(f"{plant.url}?node={node}&wait=0.2") as stream:
+            assert take(stream, 1).iloc[0, 1:].to_dict() == {"Loop": 1, "Loop/PV": 2}
+
+
+def test_a_null_source_timestamp_gives_way_to_the_servers(plant):
+    with streams.open(f"{plant.url}?node=Heater/T1&wait=0") as stream:
+        take(stream, 1)
+        plant.write((datetime(1601, 1, 1, tzinfo=UTC) - START).total_seconds(), T1=21)
+        (time,) = take(stream, 1)["time"]
+    assert abs(time - datetime.now(UTC)) < timedelta(minutes=5)
+
+
+def test_one_fast_clock_makes_no_other_late(plant, caplog):
+    with streams.open(f"{plant.url}?node=Heater&wait=0.3") as stream:
+        found = [take(stream, 1)]
+        for value in (1, 2):
+            now = (datetime.now(UTC) - START).total_seconds()
+            plant.write(now, Q1=value)
+            plant.write(now + 600, T1=value)
+            found.append(take(stream, 2))
+    table = pd.concat(found[1:])
+    assert table["Q1"].dropna().tolist() == table["T1"].dropna().tolist() == [1, 2]
+    assert not stream.skipped and "the clock of 'T1' is 600 s ahead" in caplog.text

@@ -94,3 +94,35 @@ def test_only_whole_lines_pass(quiet, chunks, kept, lost):
     lines.end()
     inbox.report(tally)
     assert [line.payload for line in inbox.take(0)] == kept and tally.counts == lost
+
+
+ESP32 = """ets Jun  8 2016 00:22:57
+
+rst:0x1 (POWERON_RESET),boot:0x13 (SPI_FAST_FLASH_BOOT)
+configsip: 0, SPIWP:0xee
+mode:DIO, clock div:1
+load:0x3fff0030,len:1184
+load:0x40078000,len:13260
+entry 0x400805e4
+"""
+
+
+@pytest.mark.parametrize(
+    "banner", [ESP32, "Booting...\nSensor ready\n", "Logger v1.2\nHello, world\n"]
+)
+@pytest.mark.parametrize(
+    "text, columns",
+    [
+        ("t,y\n0,1.5\n1,2.5\n", ["t", "y"]),
+        ("t y\nStarted\n0 1.5\n1 2.5\n", ["t", "y"]),
+        ("0,1.5\n1,2.5\n", ["column1", "column2"]),
+        ('{"t": 0, "y": 1.5}\n{"t": 1, "y": 2.5}\n', ["t", "y"]),
+        ("t: 0, y: 1.5\nt: 1, y: 2.5\n", ["t", "y"]),
+    ],
+)
+def test_a_boot_banner_is_no_header(device, banner, text, columns):
+    with streams.open(device.url) as stream:
+        device.send(banner + text)
+        table = take(stream, 2)
+    assert list(table) == columns and table.values.tolist() == [[0, 1.5], [1, 2.5]]
+    assert stream.skipped["banner"] and "malformed" not in stream.skipped

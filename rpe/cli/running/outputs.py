@@ -3,7 +3,9 @@
 import collections
 import contextlib
 import dataclasses
+import os
 import sys
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -11,8 +13,9 @@ import pandas as pd
 import streams
 from rpe._core.trajectory import Trajectory
 from rpe.cli import console, files
-from rpe.errors import printable
+from rpe.errors import DataError, printable
 from rpe.monitoring.alarm import Alarm
+from streams.sinks import is_url
 
 MOST_LISTED = 1000  # the latest alarms, for the summary and the checkpoint
 ALARM_TYPES: Any = {"sample": "int64", "onset": "int64", "size": float}
@@ -30,6 +33,7 @@ class Outputs(contextlib.ExitStack):
         self._places = {key: place for key, place in (("out", out), ("alarms", alarms)) if place}
         self._saved, self._sinks = saved, dict[str, Any]()
         self._has_begun = False
+        self._folder: Path | None = None  # the checkpoint's
         self._has_status: bool = saved.get("has_status", "out" not in saved)  # format 1 had none
 
     def earlier_alarms(self) -> list[Alarm]:
@@ -38,15 +42,36 @@ class Outputs(contextlib.ExitStack):
         dated = (a for a in alarms if isinstance(a.time, str))
         return [dataclasses.replace(a, time=pd.Timestamp(a.time)) for a in dated] or alarms
 
-    def open(self) -> None:
+    def open(self, checkpoint: Path | None = None) -> None:
+        """An output that has moved along with the `checkpoint` is still the same one."""
+        self._folder = checkpoint and checkpoint.resolve().parent
+        marks = {key: self._mark_for(key, place) for key, place in self._places.items()}
         for key, place in self._places.items():
-            name, mark = self._saved.get(key, (None, None))
-            sink = streams.create(
-                place,
-                default="csv" if key == "out" else "jsonl",
-                resume=mark if name == files.identity(place) else None,
-            )
+            default = "csv" if key == "out" else "jsonl"
+            sink = streams.create(place, default=default, resume=marks[key])
             self._sinks[key] = self.enter_context(sink)
+
+    def _mark_for(self, key: str, place: str) -> Any:
+        """Where to carry on. A run that resumes never replaces a file that it cannot carry on."""
+        name, mark = self._saved.get(key, (None, None))
+        if name == files.identity(place) or self._saved.get(f"{key}_nearby") == self._nearby(place):
+            return mark
+        written = [Path(place), Path(f"{place}.spool")]
+        if not (self._saved and any(path.is_file() and path.stat().st_size for path in written)):
+            return None
+        if mark and mark.get("size") and Path(name).suffix == Path(place).suffix:
+            return mark  # the sink knows its file by a checksum, and refuses any other
+        raise DataError(
+            f"{place} exists, and is not what this checkpoint's run was writing; move it away, or "
+            "choose another name"
+        )
+
+    def _nearby(self, place: str) -> str:
+        """Its path from the checkpoint's folder."""
+        with contextlib.suppress(ValueError):  # on another drive
+            if self._folder and not (place == "-" or is_url(place)):
+                return os.path.relpath(files.identity(place), self._folder)
+        return files.identity(place)
 
     @property
     def wants_history(self) -> bool:
@@ -83,6 +108,7 @@ class Outputs(contextlib.ExitStack):
         marks: dict[str, Any] = {
             k: (files.identity(self._places[k]), s.mark()) for k, s in self._sinks.items()
         }
+        marks |= {f"{key}_nearby": self._nearby(self._places[key]) for key in self._sinks}
         marks |= {"listed": list(self.alarms), "alarm_count": self.alarm_count}
         return marks | {"has_status": self._has_status}
 

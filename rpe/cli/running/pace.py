@@ -20,6 +20,8 @@ class Pace:
         """Until the last of these is due."""
         if not len(times):
             return
+        if times[0] < self._last or (np.diff(times) < 0).any():  # the clock was reset
+            self._origin, self._last, times = None, np.nan, times[-1:]
         if self._origin is None:
             self._origin = time.monotonic() - times[0] * self.seconds
         lasts, self._last = (times[-1] - self._last) * self.seconds, times[-1]

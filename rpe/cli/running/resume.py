@@ -6,7 +6,7 @@ from typing import Any
 
 import streams
 from rpe import checkpoint
-from rpe._core.checkpoint import write
+from rpe._core.checkpoint import Arrays, Header, write
 from rpe.atomic import remove_drafts
 from rpe.cli import console, files
 from rpe.errors import DataError
@@ -24,6 +24,7 @@ class Checkpointer:
         self.path, self.every = path, every
         self.saved: dict[str, Any] = {}  # what the run that came before left
         self.resumed_from: int | None = None
+        self.starts_again = False  # the source has no stored place, and may repeat what was taken
         self.unsaved, self._since = 0, time.monotonic()
 
     def restore(self, runner: Any) -> Any:
@@ -48,6 +49,7 @@ class Checkpointer:
         name, mark = self.saved.get("source", (None, None))
         options["durable"] = options["marks"] = self.path is not None
         if name is None or name == files.identity(source):
+            self.starts_again = not (mark or is_url(source))
             return open_for(needs, source, resume=mark, **options)
         if mark and Path(source).is_file() and not is_url(name):
             try:
@@ -55,6 +57,7 @@ class Checkpointer:
             except streams.StreamError:
                 pass
         console.say(f"the checkpoint was reading {name}; this source is read from its start")
+        self.starts_again = not is_url(source)
         return open_for(needs, source, **options)
 
     @property
@@ -68,7 +71,9 @@ class Checkpointer:
         return bool(self.path and (self.unsaved >= self.every or is_stale))
 
     def save(self, runner: Any, run: dict[str, Any]) -> None:
+        self.write(*runner._contents(), run)
+
+    def write(self, header: Header, arrays: Arrays, run: dict[str, Any]) -> None:
         assert self.path is not None
-        header, arrays = runner._contents()
         write(self.path, header | {"run": run}, arrays)
         self.unsaved, self._since = 0, time.monotonic()

@@ -10,6 +10,7 @@ from typer import Exit
 
 from rpe.cli import console, files
 from rpe.cli.intake import Intake, needs_of, schema_of
+from rpe.cli.running.lock import locked
 from rpe.cli.running.outputs import Outputs
 from rpe.cli.running.pace import Pace
 from rpe.cli.running.resume import Checkpointer
@@ -19,6 +20,7 @@ from rpe.cli.running.views import Views
 from rpe.errors import DataError, printable
 from rpe.model.schema import SECONDS
 from rpe.monitoring.monitor import Monitor
+from streams.tally import NO_SAMPLES
 
 
 @dataclasses.dataclass
@@ -38,7 +40,7 @@ class Single:
     strict: bool
 
     def viewed(self, subject: str, inputs: list[str]) -> Views:
-        """Check the options, and take the live page's port, before any work."""
+        """Before any work: check the options, and take the checkpoint's lock and the port."""
         if self.alarms == "-":
             raise DataError("--alarms needs the monitor, and a file to write to")
         if self.speed is not None and not 0 < self.speed < math.inf:
@@ -46,8 +48,13 @@ class Single:
         if (self.checkpoint_every and not self.checkpoint) or str(self.checkpoint) == "-":
             raise DataError("a checkpoint needs a file: --checkpoint FILE")
         outputs = [self.out, self.alarms, self.checkpoint, self.report]
-        files.check_outputs(outputs, inputs, json=self.json)
-        return Views(self.report, self.serve, subject)
+        with contextlib.ExitStack() as stack:
+            if self.checkpoint:
+                stack.enter_context(locked(self.checkpoint))
+            files.check_outputs(outputs, inputs, json=self.json)
+            views = Views(self.report, self.serve, subject)
+            views.enter_context(stack.pop_all())
+        return views
 
     def run(
         self, runner: Any, source: str, reading: dict[str, Any], time: str | None, views: Views
@@ -63,7 +70,7 @@ class Single:
                 needs, source, **reading, follow=self.follow, strict=self.strict
             )
             stack.enter_context(stream)
-            outputs.open()
+            outputs.open(self.checkpoint)
             time = time or checkpointer.saved.get("time")
             needs = dataclasses.replace(needs, time=time or needs.time)
             intake = Intake(stream.name, needs, schema, not stream.live, words=not self.strict)
@@ -90,7 +97,7 @@ def _print_result(session: Session, json: bool) -> None:
         result |= {"faults": [*map(dataclasses.asdict, status["faults"])]} if status else {}
         result["free_run_rmse"] = estimator._free_run_rmse
         result["alarms"] = list(outputs.alarms)
-        result["skipped"] += sum(count for kind, count in dropped.items() if kind != "duplicate")
+        result["skipped"] += sum(n for kind, n in dropped.items() if kind not in NO_SAMPLES)
         result |= {"dropped": dropped} if dropped else {}
         if session.checkpointer.path:
             result["resumed_from"] = session.checkpointer.resumed_from

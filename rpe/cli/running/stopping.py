@@ -1,10 +1,16 @@
 """Ctrl-C and SIGTERM, put off until the estimator, the source and the outputs agree."""
 
 import contextlib
+import os
 import signal
+import sys
 import threading
+import time
 from collections.abc import Iterator
-from typing import Any, Self
+from concurrent.futures import Future, wait
+from typing import Any, NoReturn, Self
+
+PATIENCE = 1.0  # seconds after a signal, for the work in hand to end
 
 
 class Stopped(BaseException):
@@ -16,7 +22,7 @@ class Stopper:
 
     def __init__(self) -> None:
         self.signal = 0
-        self._is_waiting = False
+        self._is_waiting, self._deadline = False, 0.0
         self._before: dict[int, Any] = {}
 
     def __enter__(self) -> Self:
@@ -34,8 +40,24 @@ class Stopper:
         if self.signal == number == signal.SIGINT:
             raise KeyboardInterrupt
         is_first, self.signal = not self.signal, number
+        self._deadline = self._deadline or time.monotonic() + PATIENCE
         if is_first and self._is_waiting:
             raise Stopped
+
+    def outlasts(self, work: Future[Any]) -> bool:
+        """Wait for another thread's work. True if a signal came, and it did not end in time."""
+        try:
+            while wait([work], PATIENCE / 20).not_done:
+                if self.signal and time.monotonic() > self._deadline:
+                    return True
+        except KeyboardInterrupt:
+            return True
+        return False
+
+    def exit_now(self) -> NoReturn:
+        """With that work still running, which a normal exit would wait for."""
+        sys.stdout.flush()
+        os._exit(128 + self.signal)
 
     @contextlib.contextmanager
     def waiting(self) -> Iterator[None]:

@@ -113,7 +113,11 @@ class BlackBox(Estimator):
         """Start afresh, and minimise the errors of a whole record. `update` can carry on after."""
         y, u = as_pandas(y), as_pandas(u)
         count = len(as_frame(y) if is_table(y) else np.atleast_1d(as_array("y", y)))
-        self._fit(lambda: self.run(y, u, t, keep=()), count)
+        self._set_recovery(False)  # every row counts, and the notes tell of wild ones
+        try:
+            self._fit(lambda: self.run(y, u, t, keep=()), count)
+        finally:
+            self._set_recovery(True)
         m = len(self._schema.outputs)
         rows = read_rows(self._schema, Clock(self._schema.time_unit), 0, y, u, t)
         values = np.c_[rows.values[:, :m], hold_last(rows.values[:, m:])]

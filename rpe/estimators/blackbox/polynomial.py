@@ -148,6 +148,11 @@ class PolynomialEstimator(BlackBox):
                 undo()
         return True
 
+    def _restart(self, is_initial: bool) -> None:
+        """The step does the rest, as after a gap."""
+        if is_initial:
+            self._block.past[...] = 0.0
+
     def _fit(self, run: Callable[[], object], count: int) -> None:
         """The whole record is its start-up, whose last refit is repeated until it stays put."""
         usual, self._startup = self._startup, count + 1

@@ -39,6 +39,9 @@ class LeastSquares(Estimator):
         super()._rewind(packed)
         steps.restack(self._block)
 
+    def _restart(self, is_initial: bool) -> None:
+        self._block.seen = self._block.past[1:] = 0
+
 
 class RLS(LeastSquares):
     """Linear regression of y on the regressors in u, one row at a time, in O(n²) a row.

@@ -38,6 +38,15 @@ class InnovationsForm(ModelledEstimator):
         recursion.is_weighted = bool(plan.noises) and not (is_plain or plan.has("steady"))
         return recursion
 
+    def _restart(self, is_initial: bool) -> None:
+        self._restart_predictor(self._predictor, is_initial)
+
+    def _restart_predictor(self, predictor: Predictor, is_initial: bool) -> None:
+        """The next reading finds the state again, as after an outage."""
+        self._restart_system(predictor.system, is_initial)
+        predictor.sensitivity[...] = predictor.missed_cov[...] = predictor.disturbance[...] = 0.0
+        predictor.pending = predictor.has_missed = predictor.last_steps = predictor.is_lost = 0
+
     def _look_ahead(self, rows: Rows) -> History:
         """Λ is the noise of one usual gap, so a longer one is crossed in several."""
         usual, plan = self._predictor.usual_gap, self._plan

@@ -1,6 +1,7 @@
 """What RPE and the LEKF share: a model in innovations form, with its gain among the unknowns."""
 
 from abc import abstractmethod
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -88,7 +89,7 @@ class LearningEstimator(InnovationsForm):
         if gain_sd is not None and (finite_array("gain_sd", gain_sd) < 0).any():
             raise ModelError("gain_sd is a standard deviation, so it cannot be negative")
         self._learns_noise, self._is_guarded = bool(adapt), not textbook
-        self._scans_delays = startup > 0
+        self._scans_delays, self._finds_spikes = startup > 0, not textbook
         super().__init__(arguments, plan.parameters)
 
     @abstractmethod
@@ -182,6 +183,14 @@ class LearningEstimator(InnovationsForm):
         super()._rewind(packed)
         if self._revision:
             kept.drop_later(self._revision.excerpt)
+
+    def _restart(self, is_initial: bool) -> None:
+        super()._restart(is_initial)
+        if self._revision and self._revision.free_run.is_running:
+            self._restart_predictor(self._revision.free_run.predictor, is_initial)
+
+    def _kept_rows(self) -> list[Any]:
+        return [self._revision.excerpt.rows] if self._revision else []
 
     @property
     @reads_state

@@ -19,7 +19,7 @@ from rpe.estimators.innovations.predictor import (
     loop_growth,
 )
 
-NONE, LOST = -2, -1
+RESTARTED, NONE, LOST = -3, -2, -1
 ASTRAY = 100.0  # times the largest reading: a state that predicts so much suits another θ
 
 
@@ -40,7 +40,7 @@ class Replay(Block):
     usual: System = linked()  # the recursion's, whose effort so far shows what a pass should take
     run: Pass = linked()
     scales: Matrix = passing("count", "outputs")  # of each reading's sd
-    marks: Indices = passing("count")  # NONE, LOST, or the row of `states` to resume from
+    marks: Indices = passing("count")  # one of the above, or the row of `states` to resume from
     states: Matrix = passing("slots", "states")
     growth: Matrix = local("states", "states")
     inverse: Matrix = local("states", "states")
@@ -93,8 +93,9 @@ def _go_over(r: Replay) -> int:
     status = rewind(predictor, r.prior, run.estimate, run.rows[0][m:last], run.rows[0, last])
     for k in range(len(run.rows)):
         row = run.rows[k]
-        if r.marks[k] >= 0:
-            _resume(predictor, r.states[r.marks[k]], row[m:last], row[last])
+        if r.marks[k] >= 0 or r.marks[k] == RESTARTED:
+            state = r.states[r.marks[k]] if r.marks[k] >= 0 else predictor.system.state
+            _resume(predictor, state, row[m:last], row[last])
         status = status or advance(predictor, row[last], row[m:last], row[:m])
         if r.marks[k] == NONE:
             status = status or compare(predictor, row[:m])

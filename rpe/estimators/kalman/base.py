@@ -131,6 +131,21 @@ class KalmanEstimator(ModelledEstimator):
             factor.vector = np.arange(len(factor.vector)) == first + j
             rank_one_update(factor, variances[j])
 
+    def _restart(self, is_initial: bool) -> None:
+        """Each state may be off by its own size, and no longer tells of the parameters."""
+        kalman, system = self._kalman, self._system
+        belief, n = kalman.belief, len(system.state)
+        system.state = belief.mean[:n]
+        self._restart_system(system, is_initial)
+        belief.mean[:n], kalman.convergence.steps = system.state, 0
+        if not self._parameters or kalman.first_reported:  # or else the states are the parameters
+            upper, diagonal = belief.factor.upper, belief.factor.diagonal
+            variances = 0.0 if is_initial else upper[:n] ** 2 @ diagonal
+            diagonal[:n] = np.maximum(variances, system.state**2)
+            upper[:n] = np.eye(n, len(upper))
+        gap = max(self._feed.entry[-1] - self._feed.last_used, 0.0)
+        self._loosen(np.array([p.drift**2 * gap for p in self._joint]))
+
     def smooth(self, y: Any, u: Any = None, t: Any = None) -> Trajectory:
         """Estimates at each sample given the whole record, which is taken as by `run`.
 
@@ -142,6 +157,7 @@ class KalmanEstimator(ModelledEstimator):
     def _smooth(self, y: Any, u: Any, t: Any) -> tuple[Trajectory, Matrix]:
         """Also the amount by which each smoothed step departs from the model's."""
         twin = type(self)(**self._arguments)
+        twin._set_recovery(False)  # the way back cannot cross a restart
         rows, kalman = twin._rows(y, u, t), twin._kalman
         if len(past := kalman.system.past):  # it goes back over every sample's delayed inputs
             whole = np.zeros((len(past) + 2 * len(rows.values), past.shape[1]))

@@ -48,6 +48,9 @@ class OnlineNarmax(Estimator):
     def _loosen(self, variances: Vector) -> None:
         loosen(self._block.learner, variances)
 
+    def _restart(self, is_initial: bool) -> None:
+        self._block.terms.seen = 0
+
     def _revise(self, rows: Matrix) -> bool:
         terms, learner = self._block.terms, self._block.learner
         if not wants_refit(learner, rows):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from rpe._core.recovery import Restart
 from rpe._core.watched import Watched
 from rpe.monitoring.alarm import Alarm, when
 from rpe.monitoring.changes import outliers
@@ -16,6 +17,7 @@ from rpe.monitoring.changes.evidence import Evidence
 from rpe.monitoring.changes.outcomes import Outcomes
 from rpe.monitoring.changes.verdict import Judge, Past, Stepped, Unexplained
 from rpe.monitoring.ledger import Fault, Trial
+from rpe.monitoring.statistics import setup
 from rpe.monitoring.statistics import watch as tests
 from rpe.monitoring.statistics.setup import build_watch, list_causes, usual_warmup
 from rpe.monitoring.tuning import (
@@ -85,6 +87,16 @@ class Changes(Outcomes):
             if screen.units[j] and not screen.rejected[j]:
                 self._ask(detector, self.watched.outputs[j], float(screen.errors[j]))
         self.show_status()
+
+    def restarted(self, restart: Restart) -> None:
+        if restart.level != "value":
+            outliers.release(self)
+            self.watch.recent.clear()  # no rerun could repeat the restart
+        if restart.level == "whole":
+            self._close_trial(0.0)
+            setup.restart(self.watch, self._recovery, zero_bias_weight=DEPTH)
+            self.watch.screen.head_start, self.watch.gathered[...] = 0, 0.0
+        super().restarted(restart)
 
     def flush(self) -> None:
         outliers.release(self)

@@ -26,6 +26,8 @@ LEAST_REFERENCE, MOST_REFERENCE = 50, 1_000_000
 class SignalModel(Estimator):
     """Autoregressions of the signals, fitted to the first `reference` samples and then frozen."""
 
+    _finds_spikes = False  # they are what it is there to tell of
+
     def __init__(self, reference: int, signals: list[str] | None = None) -> None:
         self._startup = check_count("reference", reference, LEAST_REFERENCE, MOST_REFERENCE)
         arguments = {"reference": self._startup, "signals": signals}

@@ -19,6 +19,7 @@ from rpe.estimators.innovations.recursion import Recursion
 from rpe.estimators.innovations.revision.free_run import FreeRun, follow
 from rpe.estimators.innovations.revision.wander import add_estimates
 
+FRESH = 2  # in a row's last column: no step leads to it. 1 means only that the state was lost
 LATEST = 3  # one in so many stretches is kept for being recent
 SPLIT = 3.0  # a stretch counts so many times over if its going would part two that are kept
 MOVED = 4.0  # standard errors since the last refit, that call for another
@@ -81,7 +82,7 @@ def keep_sample(e: Excerpt) -> int:
         row[j] = without(sample.readings[j]) if is_excused else sample.readings[j]
         row[m + k + 1 + j] = r.predictor.noise.scales[j]
     dense.copy_vector(row[m : m + k], sample.inputs)
-    row[m + k], row[len(row) - 1] = sample.time, sample.restarts
+    row[m + k], row[len(row) - 1] = sample.time, max(sample.restarts, FRESH * sample.is_fresh)
     e.filled, e.count = e.filled + 1, e.count + 1
     for j in range(m):
         _review_withheld(e, j)

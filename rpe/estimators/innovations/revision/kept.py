@@ -5,9 +5,9 @@ import numpy as np
 from rpe._core.guard import GROSS
 from rpe._dynamics.left_out import leave_out
 from rpe._jit.block import Indices, Matrix, Vector
-from rpe.estimators.innovations.replay import LOST, NONE
+from rpe.estimators.innovations.replay import LOST, NONE, RESTARTED
 from rpe.estimators.innovations.revision.criterion import Record
-from rpe.estimators.innovations.revision.excerpt import Excerpt
+from rpe.estimators.innovations.revision.excerpt import FRESH, Excerpt
 from rpe.model.plan import Plan
 
 UNGUARDED = 32  # first samples, in which the guard had little to compare with
@@ -26,9 +26,13 @@ def kept_rows(e: Excerpt) -> tuple[Indices, Indices]:
 def as_record(e: Excerpt, plan: Plan) -> Record:
     m, (slots, places) = len(e.recursion.sample.readings), kept_rows(e)
     rows, numbers = e.rows[slots, places], e.numbers[slots]
-    marks = np.where(np.diff(numbers, prepend=0) > 1, slots, np.where(rows[:, -1], LOST, NONE))
+    marks = np.where(rows[:, -1] == FRESH, RESTARTED, np.where(rows[:, -1], LOST, NONE))
+    marks = np.where(np.diff(numbers, prepend=0) > 1, slots, marks)
+    marks[:1][marks[:1] == RESTARTED] = LOST  # the estimator began again
     record = Record(rows[:, : -m - 1].copy(), rows[:, -m - 1 : -1].copy(), marks, e.states)
-    for start in np.flatnonzero(marks >= 0) if plan.has_events or plan.lags else ():
+    for start in (
+        np.flatnonzero((marks >= 0) | (marks == RESTARTED)) if plan.has_events or plan.lags else ()
+    ):
         _skip_unknown_past(record, int(start), plan)
     if skips_start(record.rows, plan):
         _skip_unknown_past(record, 0, plan)
@@ -48,7 +52,8 @@ def skips_start(rows: Matrix, plan: Plan) -> bool:
 def _skip_unknown_past(record: Record, start: int, plan: Plan) -> None:
     """Just after samples that are gone, delayed inputs and totals still reach back into them."""
     rows, marks = record.rows[start:], record.marks[start:]
-    end = max(int(np.searchsorted(rows[:, -1], rows[0, -1] + plan.longest_delay)), plan.lags)
+    is_known = np.r_[rows[:, -1] >= rows[0, -1] + plan.longest_delay, True]
+    end = max(int(is_known.argmax()), plan.lags)
     leave_out(rows[:, : len(plan.schema.outputs)], slice(end))
     if 0 < end < len(marks) and marks[end] == NONE:
         marks[end] = LOST

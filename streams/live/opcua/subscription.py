@@ -4,26 +4,30 @@ import asyncio
 import logging
 import time
 from contextlib import suppress
+from typing import Any
 
 from asyncua import ua
 from asyncua.client.client import Client
 from asyncua.common.node import Node
-from asyncua.ua.uaerrors import UaStatusCodeError
+from asyncua.ua.object_ids import ObjectIds
+from asyncua.ua.uaerrors import BadTooManyOperations, UaStatusCodeError
 
 from streams.content import Content, Mark
 from streams.errors import Unreadable
 from streams.live.address import Address
-from streams.live.changes import Changes
 from streams.live.feed import WAIT, Feed
-from streams.live.nodes import find_variables
+from streams.live.opcua.changes import Changes
+from streams.live.opcua.nodes import find_variables
+from streams.live.opcua.security import FILES, Security
 from streams.live.payloads import Payloads
-from streams.live.security import FILES, Security
 from streams.options import Options
 from streams.tally import Tally
 
 PUBLISH_EVERY = 100  # milliseconds
 QUEUE = 10_000  # changes of one variable that the server is asked to keep meanwhile
 TIMEOUT = 10  # seconds, for an answer
+MOST_ITEMS = ObjectIds.Server_ServerCapabilities_OperationLimits_MaxMonitoredItemsPerCall
+SERVER_TIME = ObjectIds.Server_ServerStatus_CurrentTime
 REMEDIES = {
     ("BadUserAccessDenied", "BadIdentityToken", "BadUserSignature"): (
         "Check the user and the password, in the URL or in OPCUA_USERNAME and OPCUA_PASSWORD."
@@ -56,7 +60,7 @@ class Subscription(Feed):
         super().__init__(payloads, tally, saved, address.number("wait", WAIT))
         self._address = address
         self._security = Security(address)
-        self._changes = Changes(self.inbox, align=not saved.get("messages"))
+        self._changes = Changes(self.name, self.inbox, not saved.get("messages"), self._wait)
 
     def session(self) -> None:
         try:
@@ -94,16 +98,23 @@ class Subscription(Feed):
 
     async def _subscribe(self, client: Client, variables: dict[str, Node]) -> None:
         self._changes.expect(variables)
+        self._changes.set_clock(await _read(client, SERVER_TIME))
         subscription = await client.create_subscription(PUBLISH_EVERY, self._changes)
         # By default, a new reading that equals the last is not sent. Not all servers take a filter.
         every_reading = ua.DataChangeFilter(Trigger=ua.DataChangeTrigger.StatusValueTimestamp)
         refused: dict[str, ua.StatusCode] = {}
+        most = await _read(client, MOST_ITEMS) or len(variables)
         for trigger in (every_reading, None):
             names = list(refused or variables)
-            # No public call of the client takes a trigger.
-            results = await subscription._subscribe(
-                [variables[name] for name in names], mfilter=trigger, queuesize=QUEUE
-            )
+            results: list[Any] = []
+            while nodes := [variables[name] for name in names[len(results) :][:most]]:
+                try:  # no public call of the client takes a trigger
+                    results += await subscription._subscribe(
+                        nodes, mfilter=trigger, queuesize=QUEUE
+                    )
+                except BadTooManyOperations:  # a server need not state its limit
+                    if not (most := len(nodes) // 2):
+                        raise
             answers = zip(names, results, strict=True)
             refused = {name: code for name, code in answers if isinstance(code, ua.StatusCode)}
             if not refused:
@@ -122,6 +133,14 @@ class Subscription(Feed):
                 raise ConnectionError("the connection was lost")
             if time.monotonic() - checked > 1:
                 await client.nodes.server_state.read_value()
+                self._changes.set_clock(await _read(client, SERVER_TIME))
                 checked = time.monotonic()
             if time.monotonic() - start > 2:  # a variable may never report
                 self._changes.flush()
+
+
+async def _read(client: Client, node: int) -> Any:
+    """None if the server does not have it."""
+    with suppress(UaStatusCodeError):
+        return await client.get_node(node).read_value()
+    return None

@@ -23,7 +23,8 @@ async def find_variables(client: Client, wanted: list[str]) -> dict[str, Node]:
         try:
             node = await _locate(client, text)
             if await node.read_node_class() == ua.NodeClass.Variable:
-                found[node] = (await node.read_browse_name()).Name
+                found[node] = name = (await node.read_browse_name()).Name
+                await _gather(client, node, f"{name}/", found, {node})
             elif not await _gather(client, node, "", found, {node}):
                 raise Unreadable(f"the node {excerpt(text)} holds no variables. Name another.")
         except (BadNodeIdUnknown, UaStringParsingError, ValueError):
@@ -55,7 +56,7 @@ async def _locate(client: Client, text: str) -> Node:
 async def _gather(
     client: Client, folder: Node, above: str, found: dict[Node, str], visited: set[Node]
 ) -> bool:
-    """Add the variables in and below a folder, and say whether there were any."""
+    """Add the variables below a folder or a variable, and say whether there were any."""
     any_found = False
     for child in await folder.get_children_descriptions():
         node, name = client.get_node(child.NodeId), above + child.BrowseName.Name
@@ -64,7 +65,7 @@ async def _gather(
         visited.add(node)
         if child.NodeClass == ua.NodeClass.Variable:
             found[node], any_found = name, True
-        elif child.NodeClass == ua.NodeClass.Object:
+        if child.NodeClass in (ua.NodeClass.Object, ua.NodeClass.Variable):
             any_found |= await _gather(client, node, f"{name}/", found, visited)
         if len(found) >= MOST_COLUMNS:
             raise Unreadable(f"that makes over {MOST_COLUMNS:,} columns. Name a smaller folder.")
