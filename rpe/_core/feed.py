@@ -275,6 +275,8 @@ def _judge_spikes(feed: Feed) -> int:
         is_own, is_wild = s.value[c] == feed.entry[c], False
         if c < len(s.last) and is_own and not math.isnan(sample.readings[c]):
             variance = 0.0 if sample.restarts else sample.innovation_cov[c, c]
+            if sample.is_guarded and not sample.restarts:  # the guard knows the usual error
+                variance *= max(sample.guard.level[c], 1.0)
             is_wild = spikes.refutes_reading(s, c, sample.innovation[c], variance)
         for j in range(len(s.last) if c >= len(s.last) else 0):
             error, variance = sample.innovation[j], sample.innovation_cov[j, j]
@@ -332,7 +334,8 @@ def _step(feed: Feed) -> int:
         return status
     copy_whole(feed.backup[feed.light :], feed.packed[feed.light :])
     status = call(feed.step)
-    if has_spikes and (status == OK or status == UNUSED):
+    is_failure = status != OK and status != UNUSED
+    if has_spikes and not is_failure:
         status = _judge_spikes(feed) or status
     if status != OK and status != UNUSED:
         copy_whole(feed.packed[feed.light :], feed.backup[feed.light :])

@@ -87,6 +87,8 @@ class Recovery:
             return self._blame(s.value[self.column], s.number[self.column] <= spikes.EARLY)
         if code not in MENDABLE or not feed.begun:
             return None
+        if code == codes.STALLED and self.gap == self.step and not self.sample.guard.usual_gap:
+            return None  # a trial over the same gap would stall as long; the next sample will tell
         if code == codes.GAP_TOO_LONG and self.step < (first := self.sample.guard.usual_gap):
             return Restart("time", float(first), "the first gap was too long to cross", "whole")
         if code == codes.GAP_TOO_LONG or self.step > FAR_BACK * self.sample.guard.usual_gap > 0:
@@ -108,7 +110,7 @@ class Recovery:
         """At once if the last time was a lone leap, and otherwise when enough samples agree."""
         feed, usual, back = self.feed, self.sample.guard.usual_gap, -self.step
         is_lone = self.time >= feed.previous_time and back > FAR_BACK * usual > 0
-        gap = self.time - feed.refused_time
+        gap = self.time - float(feed.refused_time)
         agrees = feed.refused_at == feed.samples and 0 <= FAR_BACK * gap < back
         feed.refusals = feed.refusals + (gap > 0) if agrees else 1
         if not (is_lone or feed.refusals >= AGREEING or self.estimator._trusts_clock):
@@ -170,7 +172,7 @@ class Recovery:
 
     def _usual_gap(self) -> float:
         feed = self.feed
-        since = self.time - feed.refused_time if feed.refused_at == feed.samples else 0.0
+        since = self.time - float(feed.refused_time) if feed.refused_at == feed.samples else 0.0
         gaps = (self.sample.guard.usual_gap, self.step, since)
         return float(min((gap for gap in gaps if gap > 0), default=0.0))
 

@@ -6,7 +6,7 @@ does it serve black boxes, or judge a stream's first values.
 
 import math
 
-from rpe._core.guard import GROSS, MOST_IN_A_ROW, SUSPECT
+from rpe._core.guard import GROSS, MOST_IN_A_ROW, SUSPECT, is_placeholder
 from rpe._jit import kernel
 from rpe._jit.block import Block, Indices, Vector, kept, local
 
@@ -22,6 +22,7 @@ class Spikes(Block):
     """Its columns are the outputs, and then the inputs."""
 
     has_model: int = local()  # whose first guess predicts the readings' size
+    looks_back: int = local()  # the estimator's refits find early readings that are wrong
     longest_delay: float = local()
 
     lowest: Vector = kept("columns")  # but for the spike
@@ -71,7 +72,7 @@ def _note_outside(s: Spikes, c: int, value: float, time: float) -> bool:
         _open(s, c, first, time)
         s.number[c] = 1
         if c < len(s.last):
-            s.was_used[c] = 1  # it is too late to know
+            s.was_used[c] = not (s.has_model and is_placeholder(first))
         return False
     is_far = _is_far(s, c, value)
     is_believed = is_far and s.in_a_row[c] >= (MOST_IN_A_ROW if c < len(s.last) else 1)
@@ -118,6 +119,11 @@ def _is_far(s: Spikes, c: int, value: float) -> bool:
 
 
 @kernel
+def _is_plain(s: Spikes, c: int) -> bool:
+    return bool(abs(s.value[c]) > PLAIN * _size(s, c))
+
+
+@kernel
 def is_wild(s: Spikes, c: int) -> bool:
     """Whether the column has a spike, and other values to measure it by."""
     is_pending = not math.isnan(s.value[c])
@@ -143,7 +149,7 @@ def refutes_input(s: Spikes, c: int, j: int, reading: float, error: float, varia
             forget(s, c)
         return False
     # Until the input is back, it may be a step, and a first guess at its gain may be far off.
-    is_sure = s.in_a_row[c] == 0 or error * error > SUSPECT * SUSPECT * variance
+    is_sure = s.in_a_row[c] == 0 or error * error > SUSPECT * SUSPECT * variance or _is_plain(s, c)
     is_gross = error * error > GROSS * GROSS * s.calm_variance[j]
     has_moved = abs(reading - s.last[j]) > abs(error) / 2
     return is_gross and is_sure and not has_moved and is_wild(s, c)
@@ -169,11 +175,11 @@ def has_spoiled_start(s: Spikes, c: int) -> bool:
     """An early spike has proved lone and wild, after it was used."""
     if not (s.number[c] <= EARLY and s.in_a_row[c] == 0 and is_wild(s, c)):
         return False
-    is_plain = abs(s.value[c]) > PLAIN * _size(s, c)
+    is_plain = _is_plain(s, c)
     if s.count <= s.number[c] + (MOST_IN_A_ROW if is_plain else EARLY):
         return False
     if c < len(s.last):
-        return s.was_used[c] > 0
+        return s.was_used[c] > 0 and (is_plain or not s.looks_back)
     is_refuted = is_plain and not s.has_model
     for j in range(len(s.last) * s.has_model):
         is_refuted |= s.early_error[j] > ASTRAY * _size(s, j) > 0.0

@@ -7,6 +7,7 @@ MOST_HELD = 200  # lines
 NUMBER = re.compile(rb"[-+]?(?:\d+[.,]?\d*|\.\d+)(?:e[-+]?\d+)?|[-+]?(?:nan|inf|ovf)", re.I)
 READING = re.compile(rb'"?(?:%b|\d[-\d:./TZ+ ]*\d?)?"?' % NUMBER.pattern, re.I)
 HEXADECIMAL = re.compile(rb"\b0x[0-9a-f]", re.I)
+PAIR = re.compile(rb"[a-z] ?[:=] ?\d+\s*(?:,|$)", re.I)  # as in "mode:DIO, clock div:1"
 GREETING = re.compile(
     rb".*[.!]\s*|\W*(?:hello\b.*|[\w ]*\b(?:ready|boot(?:ing|ed)?|start(?:ing|ed)|ok|done)\W*)",
     re.I,
@@ -63,7 +64,9 @@ def _header_in(lines: list[bytes], data: bytes) -> list[bytes]:
     for line in reversed(lines):
         fields = _fields(line, data)
         is_fit = len(fields) == len(_fields(data, data)) and not any(map(_is_reading, fields))
-        if is_fit and not (GREETING.fullmatch(line) or HEXADECIMAL.search(line)):
+        if is_fit and not (
+            GREETING.fullmatch(line) or HEXADECIMAL.search(line) or PAIR.search(line)
+        ):
             header.insert(0, line)
             if not _mark(data):  # any sentence of so many words would do as well
                 break

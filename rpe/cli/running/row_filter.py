@@ -82,7 +82,7 @@ class RowFilter:
         return self.from_plain([row for _, row in self.clock.release()])
 
     def drop_waiting(self) -> None:
-        self._drop(self.clock.drop_waiting())
+        self._drop(self.clock.drop_waiting(), self.clock.last)
 
     def from_plain(self, plain: list[list[float]], is_timed: bool = True) -> Numbered:
         """Rows as `as_plain` gives them."""
@@ -108,8 +108,8 @@ class RowFilter:
             if count := clock.admit_ordered(times[at : at + AT_ONCE]):
                 places.append(np.arange(at, at := at + count))
             for place in range(at, at := min(at + ONE_BY_ONE, len(times))):
-                passed, dropped = clock.admit(float(times[place]), place)
-                self._drop([(plain(timed), why) for timed, why in dropped])
+                last, (passed, dropped) = clock.last, clock.admit(float(times[place]), place)
+                self._drop([(plain(timed), why) for timed, why in dropped], last)
                 for _, row in passed:
                     is_own = isinstance(row, int)
                     places.append([row if is_own else len(times) + len(carried)])
@@ -125,9 +125,9 @@ class RowFilter:
             lines = lines.append(earlier_lines)
         return rows.select(which), lines[which]
 
-    def _drop(self, dropped: list[Dropped]) -> None:
+    def _drop(self, dropped: list[Dropped], latest: float) -> None:
         for (time, row), why in dropped:
-            given, last = (self._label(t) for t in (time, self.clock.last))
+            given, last = (self._label(t) for t in (time, latest))
             problem = f"time runs backwards, from {last} to {given}"
             if why == WILD:
                 problem = f"the time {given} is far ahead of those around it"

@@ -131,6 +131,10 @@ class LearningEstimator(InnovationsForm):
             blocks |= more
         return step, describe, blocks
 
+    def reset(self) -> None:
+        super().reset()
+        self._feed.spikes.looks_back = self._revision is not None
+
     def _allow_disturbances(self, count: int, is_on: bool) -> None:
         learner, mean = self._start_up.learner, self._start_up.prior.mean
         own = slice(len(mean) - 2 * count, None)
