@@ -121,7 +121,9 @@ class Subscription(Feed):
         kept = self._durable and message.qos > 0
         acknowledge = partial(client.ack, message.mid, message.qos) if kept else None
         flags = bool(message.retain), bool(message.retain or message.dup)
-        self.inbox.put(Message(message.topic, message.payload, acknowledge, time_ns(), *flags))
+        self.inbox.put(
+            Message(message.topic, bytes(message.payload), acknowledge, time_ns(), *flags)
+        )
 
 
 def _this_job(name: str) -> str:

@@ -72,6 +72,7 @@ class Payloads:
             raise Unreadable(f"it is over the limit of {MESSAGE_LIMIT:,} bytes. Send less at once.")
         unit, signal, _ = route
         content = self._content(message.payload)
+        cells: dict[str, Cell]
         if not isinstance(content, dict):
             cells, time, whole = {route.name: self._bare(content, route)}, None, False
         else:

@@ -202,9 +202,9 @@ def test_a_lost_session_is_told_and_a_kept_one_is_not(broker, version, tmp_path,
 
 
 def test_a_grant_of_qos_0_is_told(tmp_path, version, caplog):
-    with Mosquitto(tmp_path, "allow_anonymous true", "max_qos 0") as broker:
-        with streams.open(f"{broker.url}/plant", durable=True):
-            assert "only QoS 0" in caplog.text
+    broker = Mosquitto(tmp_path, "allow_anonymous true", "max_qos 0")
+    with broker, streams.open(f"{broker.url}/plant", durable=True):
+        assert "only QoS 0" in caplog.text
 
 
 def test_a_refusal_that_comes_after_a_backlog_is_told(tmp_path, caplog):

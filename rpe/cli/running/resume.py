@@ -71,9 +71,9 @@ class Checkpointer:
         return bool(self.path and (self.unsaved >= self.every or is_stale))
 
     def save(self, runner: Any, run: dict[str, Any]) -> None:
-        self.write(*runner._contents(), run)
+        self.write(runner._contents(), run)
 
-    def write(self, header: Header, arrays: Arrays, run: dict[str, Any]) -> None:
+    def write(self, contents: tuple[Header, Arrays], run: dict[str, Any]) -> None:
         assert self.path is not None
-        write(self.path, header | {"run": run}, arrays)
+        write(self.path, contents[0] | {"run": run}, contents[1])
         self.unsaved, self._since = 0, time.monotonic()

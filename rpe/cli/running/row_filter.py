@@ -120,6 +120,7 @@ class RowFilter:
             return rows, lines
         if carried:
             earlier, earlier_lines = self.from_plain(carried)
+            assert earlier.labels is not None
             labels = rows.labels.append(earlier.labels).rename(rows.labels.name)
             rows = Rows(np.r_[rows.values, earlier.values], labels)
             lines = lines.append(earlier_lines)

@@ -189,7 +189,7 @@ class Session:
         work = self._worker.submit(self.runner._run_until_error, rows, keep)
         if self._stopper.outlasts(work):
             if before:
-                self.checkpointer.write(*before, self._run_mark())
+                self.checkpointer.write(before, self._run_mark())
             self.outputs.close()
             kept = "; the checkpoint holds all before it" * bool(before)
             console.say(f"stopped in the middle of a long step{kept}")
