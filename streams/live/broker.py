@@ -15,10 +15,11 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from streams.errors import Unreadable
 from streams.live.address import Address
+from streams.live.bulk_client import BulkClient
 from streams.live.tls import context_for
 
 TIMEOUT = 20  # seconds, for an answer, and of silence before a ping
-WINDOW = 10_000  # unacknowledged messages that an MQTT 5 broker may send
+WINDOW = 40_000  # unacknowledged messages that an MQTT 5 broker may send
 FOR_EVER = 0xFFFFFFFF
 PASSING = ("Server unavailable", "Server busy", "Quota exceeded", "Connection rate exceeded")
 
@@ -90,7 +91,7 @@ class Broker:
                 connection.client.on_connect = connection.client.on_disconnect = None
 
     def _client(self, client_id: str, expiry: int) -> Client:
-        client = Client(
+        client = BulkClient(
             CallbackAPIVersion.VERSION2,
             client_id,
             clean_session=None if self.modern else expiry != FOR_EVER,
