@@ -7,7 +7,7 @@ import numpy as np
 
 import rpe
 from tests import systems
-from tests.monitors.river import TERMS, river_record
+from tests.diagnosis.river import TERMS, river_record
 
 RECORDS = 200
 

@@ -4,57 +4,67 @@ A score test cannot find it: the fit absorbs most of a delay in its time constan
 """
 
 import functools
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from rpe._jit.block import Matrix
-from rpe.errors import Error
-from rpe.estimators.innovations.rpe import RPE, fit_record
-from rpe.model.model import Model
-from rpe.model.table import fill_inputs
+from rpe.diagnosis.fitting.descent import descend
+from rpe.diagnosis.fitting.fitted import Fitted, Problem
+from rpe.diagnosis.library.catalogue import USUAL
+from rpe.diagnosis.library.draft import Draft, Place, with_lag
+from rpe.diagnosis.library.term import Term
 
 SHIFTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)  # samples
 MOST_ROWS, MOST_INPUTS = 3000, 6
 MOST_MISSES = 6  # shifts in a row that are no better than the best
+TRIALS = 4  # of each fit, which has only to show whether its shift is near
 
 
-@dataclass(frozen=True)
-class Delay:
-    input: str
-    samples: int  # negative if the model's is too long
-    statistic: float  # twice the gain in log-likelihood
-
-    def __str__(self) -> str:
-        if self.samples < 0:
-            return f"shorten the delay of {self.input} by {-self.samples} sample(s)"
-        written = f"{self.input}[-{self.samples}]"
-        return f"delay {self.input} by {self.samples} more sample(s), as in {written}"
-
-
-def find_delays(model: Model, rows: Matrix) -> list[Delay]:
-    """The best shift of each input that gains from one."""
-    m, rows = len(model.outputs), rows[:MOST_ROWS].copy()
-    rows[:, m:-1] = fill_inputs(model._schema, rows[:, m:-1])
-    moving = [j for j in range(len(model.inputs)) if np.ptp(rows[:, m + j]) > 0][:MOST_INPUTS]
-    unshifted = _misfit(model, rows) if moving else np.nan
-    found = [_best_shift(model, rows, j, unshifted) for j in moving]
-    return [delay for delay in found if delay.samples and np.isfinite(delay.statistic)]
+def find_delays(base: Fitted, inputs: list[str]) -> Iterator[tuple[Term, dict[str, float], float]]:
+    """For each input, the term, the values to fit it from, and what its shift gained."""
+    plan, record = base.problem.plan, base.problem.record
+    draft, delayed = Draft(base.problem.model), {name for name, _ in plan._resolved.delays}  # type: ignore[attr-defined]
+    used = [name for name in inputs if draft.lags(name) and name not in delayed]
+    for name in used[:MOST_INPUTS]:
+        lags = draft.lags(name)
+        shift, found, gain = _best_shift(base, plan.schema.inputs.index(name), -min(lags))
+        if found and plan.continuous and lags == {0}:
+            yield _dead_time(name, max(shift, 0.5) * record.gap, record.gap), found.named, gain
+        elif found and shift:
+            step = 1 if plan.continuous else round(record.gap / (plan.schema.dt or record.gap))
+            yield _whole_samples(name, shift * max(step, 1), min(lags)), found.named, gain
 
 
-def _best_shift(model: Model, rows: Matrix, j: int, unshifted: float) -> Delay:
-    column, numbers = len(model.outputs) + j, np.arange(len(rows))
+def _dead_time(name: str, length: float, gap: float) -> Term:
+    most = float(f"{2 * length + 2 * gap:.2g}")
+    entry = {"value": length, "min": 0, "max": most}
+    reason = f"delay {name} by {{delay}}: write {{formula}} for {name}"
+    place, formula = Place("inputs", name), "delay({it}, {delay})"
+    return Term(f"delay of {name}", place, formula, {"delay": entry}, USUAL, (), reason)
+
+
+def _whole_samples(name: str, shift: int, lag: int) -> Term:
+    reason = f"delay {name} by {shift} more sample(s), as in {with_lag(name, lag + shift)}"
+    reason = reason if shift > 0 else f"shorten the delay of {name} by {-shift} sample(s)"
+    return Term(
+        f"delay of {name}", Place("inputs", name), "{it}", {}, USUAL, (), reason, shift=shift
+    )
+
+
+def _best_shift(base: Fitted, j: int, least: int) -> tuple[int, Fitted | None, float]:
+    record = base.problem.record.first(MOST_ROWS)
 
     @functools.cache
-    def cost(shift: int) -> float:
-        if not shift:
-            return unshifted
-        shifted = rows.copy()
-        shifted[:, column] = rows[(numbers - shift).clip(0, len(rows) - 1), column]
-        return _misfit(model, shifted)
+    def fitted(shift: int) -> Fitted | None:
+        problem = Problem(base.problem.model, record.with_input_delayed(j, shift))
+        start = problem.at(base.values, base.noise, base.ranges)
+        return start and descend(start, TRIALS)
 
-    best, least, most = 0, -model._plan.lags, len(rows) // 5
-    misses = 0
+    def cost(shift: int) -> float:
+        return found.cost if (found := fitted(shift)) else math.inf
+
+    best, most, misses = 0, len(record.rows) // 5, 0
     for shift in (size for size in SHIFTS if size <= most):
         best, misses = (shift, 0) if cost(shift) < cost(best) else (best, misses + 1)
         if misses == MOST_MISSES:
@@ -62,20 +72,4 @@ def _best_shift(model: Model, rows: Matrix, j: int, unshifted: float) -> Delay:
     best = min((best, *(max(-size, least) for size in SHIFTS)), key=cost)
     while (better := min((best, max(best - 1, least), min(best + 1, most)), key=cost)) != best:
         best = better
-    return Delay(model.inputs[j], best, unshifted - cost(best))
-
-
-def _misfit(model: Model, rows: Matrix) -> float:
-    """Minus twice the log-likelihood, with each output's noise level fitted, but for a constant."""
-    estimator, m = RPE(model, startup=0), len(model.outputs)
-    with np.errstate(all="ignore"):
-        try:  # the first samples set the priors
-            estimator.run(rows[:, :m], rows[:, m:-1], rows[:, -1], keep=[])
-        except Error:
-            return np.inf
-        found = fit_record(estimator, rows)
-        if found is None:
-            return np.inf
-        errors = found.errors
-        counts, squares = (~np.isnan(errors)).sum(axis=0), np.nansum(errors**2, axis=0)
-        return float(np.nansum(counts * np.log(squares / counts)))
+    return best, fitted(best), float(np.nan_to_num(cost(0) - cost(best)))

@@ -1,47 +1,50 @@
 """`diagnose`: is the structure right, where does it fail, and what is missing?"""
 
-import itertools
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
 
+from rpe._core.guard import placeholders_in
 from rpe._core.options import check_model
-from rpe._dynamics.left_out import leave_out
-from rpe._jit.block import Matrix
-from rpe.diagnosis.candidates import Candidate, extend
-from rpe.diagnosis.delays import SHIFTS, Delay, find_delays
-from rpe.diagnosis.diagnosis import Diagnosis, Interval
-from rpe.diagnosis.residuals import Residuals
-from rpe.diagnosis.stretches import failing_stretches, merge
-from rpe.diagnosis.terms import MissingTerms
-from rpe.errors import DataError
+from rpe._core.trajectory import Trajectory
+from rpe.diagnosis.boxes import diagnose_terms
+from rpe.diagnosis.diagnosis import Diagnosis
+from rpe.diagnosis.findings import Findings
+from rpe.diagnosis.fitting.descent import fit_from
+from rpe.diagnosis.fitting.fitted import Fitted, Problem
+from rpe.diagnosis.in_time import InTime
+from rpe.diagnosis.mending import improved_model, with_constants
+from rpe.diagnosis.record import (
+    LEAST_READINGS,
+    Record,
+    blank_after_gaps,
+    blank_gross_errors,
+    too_short,
+)
+from rpe.diagnosis.residuals import EXACT
+from rpe.diagnosis.search import Progress
+from rpe.diagnosis.table import Row, tabulate
+from rpe.errors import DataError, DivergenceError, ModelError, shorten
 from rpe.estimators.blackbox.base import BlackBox
-from rpe.estimators.blackbox.doubts import CLEAR
-from rpe.estimators.innovations.rpe import RPE, RecordFit, fit_record
-from rpe.estimators.narmax.correlation import on_present
+from rpe.estimators.gauss_newton.residual_tests import root_mean_square
+from rpe.estimators.innovations.rpe import RPE
 from rpe.estimators.narmax.narmax import NARMAX
-from rpe.estimators.narmax.whole import Whole, fit_whole
 from rpe.model.model import Model
-from rpe.model.schema import Schema
-from rpe.model.table import as_frame, is_table
-from rpe.monitoring.detectors import ljung_box
+from rpe.model.table import as_frame, fill_inputs, is_table
 
-# The chance that each family of tests accuses a correct model: 5 % in all.
-LEVELS = {"candidates": 0.025, "intervals": 0.01, "drift": 0.01, "whiteness": 0.005}
-SPLITS = np.linspace(0.1, 0.9, 9)  # shares of a parameter's information at which it may change
-AFTER_GAP = 20  # samples after a gap
-LEAST_READINGS, READINGS_EACH = 20, 5  # in all, and for each unknown
-ROUND_OFF = 1e-7  # of the readings; smaller errors prove nothing
+MOST_ROWS = 100_000
+MOST_SLOPES = 20_000_000  # numbers, in the linearised record of a model with many states
 
 
-def diagnose(model: Model | BlackBox | NARMAX, data: Any) -> Diagnosis:
-    """Fit the model to a whole table by its prediction errors, and test what they leave over.
+def diagnose(
+    model: Model | BlackBox | NARMAX, data: Any, *, progress: Progress | None = None
+) -> Diagnosis:
+    """Fit the model to a whole table, test what is left over, and look for what it lacks.
 
-    It tries the parameters marked `candidate`. If there are none, it tries in each equation a
-    constant, each input and each state; and if the model fails, a delay in each input. For
-    a black box or NARMAX terms, it tries more lags, other delays and products.
+    It tries the parameters marked `candidate`, and if none of them helps, a library of terms. For
+    a black box or NARMAX terms, it tries more lags, other delays and products. `progress` is
+    called with what is being done, and with the fraction done or None.
 
     >>> import numpy as np, rpe
     >>> u = np.sin(np.arange(200))
@@ -52,246 +55,101 @@ def diagnose(model: Model | BlackBox | NARMAX, data: Any) -> Diagnosis:
     """
     if not is_table(data):
         raise DataError("diagnose takes one table that holds the outputs, the inputs and any times")
-    data = as_frame(data)
+    if progress is not None and not callable(progress):
+        raise ModelError(f"progress must be a function, such as print, not {shorten(progress)}")
     if isinstance(model, Model) and "narmax" in model._keys:
         model = NARMAX(model)
     if isinstance(model, BlackBox | NARMAX):
-        return _diagnose_terms(model, data)
-    extended, candidates, notes = extend(check_model(model))
-    estimator = RPE(extended, focus="prediction", disturbance=False)
-    rows = estimator._rows(data, None, None)
-    if left_out := _blank_after_gaps(rows.values, model._schema, rows.labels is not None):
-        notes.append(f"{left_out} samples were left out, in and after gaps in the inputs.")
-    history = estimator.run(rows)
-    names = [name for name in estimator.params if name not in {c.parameter for c in candidates}]
-    counts = (~np.isnan(rows.values[estimator.skipped :, : len(model.outputs)])).sum(axis=0)
-    needed = LEAST_READINGS + READINGS_EACH * (len(names) + estimator.gain.size)
-
-    table = _table(candidates, np.full((3, len(candidates)), np.nan))
-    intervals, drifting, correlated, adequate = list[Interval](), list[str](), list[str](), None
-    stderr = estimator.stderr
-    if counts.sum() < needed:
-        notes.append(f"The record is too short: it has {counts.sum()} readings of {needed} needed.")
-    elif not rows.values[:, : len(model.outputs)][estimator.skipped :].any():
-        notes.append("Every reading is zero.")
-    else:
-        found = fit_record(estimator, rows.values)  # the equations are on trial, not the noises
-        residuals, labels = Residuals(found, estimator.skipped), history.prediction.index
-        columns = {name: residuals.first + i for i, name in enumerate(estimator.params)}
-        stderr = _standard_errors(estimator, residuals, columns)
-        table = _test_candidates(residuals, candidates, columns, extended.params)
-        if is_held_back := residuals.is_held_back(LEVELS["whiteness"]):
-            notes.append("The data ask for values that a parameter's bounds or sd do not allow.")
-        drifting = _drifting(residuals, {name: columns[name] for name in names})
-        intervals, correlated = _in_time(
-            residuals, model.outputs, rows.values, counts, labels, notes
-        )
-        untested = table.index[table["p_value"].isna()]
-        notes += [f"The data cannot tell {name} from the free parameters." for name in untested]
-        if table["significant"].any() or intervals or drifting or correlated or is_held_back:
-            adequate = False
-            if candidates and not candidates[0].is_declared:
-                delays = find_delays(model, rows.values[estimator.skipped :])
-                table = _with_delays(table, delays)
-            notes += _noisy_stretches(residuals, intervals, model.outputs)
-        elif not len(untested) and counts.min() >= LEAST_READINGS:
-            adequate = True
-    params, stderr = ({name: d[name] for name in names} for d in (estimator.params, stderr))
-    findings = table, intervals, drifting, correlated
-    return Diagnosis(adequate, *findings, params, stderr, estimator.samples, notes, history)
+        return diagnose_terms(model, as_frame(data))
+    return _diagnose_model(check_model(model), as_frame(data), progress or (lambda *_: None))
 
 
-def _in_time(
-    residuals: Residuals,
-    outputs: tuple[str, ...],
-    values: Matrix,
-    counts: Any,
-    labels: Any,
-    notes: list[str],
-) -> tuple[list[Interval], list[str]]:
-    """The stretches that fail, and the outputs whose errors are not white. It may add notes."""
-    stretches, correlated, level = [], [], 1 / len(outputs)
-    for i, (name, errors, count) in enumerate(
-        zip(outputs, residuals.errors.T, counts, strict=True)
+def _diagnose_model(model: Model, data: pd.DataFrame, progress: Progress) -> Diagnosis:
+    progress("fitting the model", None)
+    constant, declared, notes = with_constants(model)
+    estimator = RPE(constant, focus="prediction", disturbance=False)
+    record, history, first, is_dated = _read(estimator, data, notes)
+    names = [name for name in estimator.params if name not in {term.name for term in declared}]
+    counts = (~np.isnan(record.readings)).sum(axis=0)
+    refusal = too_short(counts.sum(), len(names) + estimator.gain.size)
+    if refusal := refusal or ["Every reading is zero."] * (
+        not np.nan_to_num(record.readings).any()
     ):
-        if count < LEAST_READINGS:
-            notes.append(f"{name} has too few readings to be tested by itself.")
-        elif np.nanstd(errors) > ROUND_OFF * np.nanmax(abs(values[:, i])):
-            stretches += failing_stretches(errors, LEVELS["intervals"] * level)
-            lags = min(10, count // 5)
-            statistic = ljung_box(errors[~np.isnan(errors)], lags)[0]
-            correlated += [name] * bool(chdtrc(lags, statistic) < LEVELS["whiteness"] * level)
-    first = residuals.first_sample
-    return [Interval.of(a + first, b + first, labels) for a, b in merge(stretches)], correlated
-
-
-def _diagnose_terms(subject: BlackBox | NARMAX, data: Any) -> Diagnosis:
-    """On a copy whose parameters are constant, since a diagnosis asks whether constants will do."""
-    steady = {"forgetting": 1.0, "drift": 0.0, "window": None}
-    arguments = {key: steady.get(key, value) for key, value in subject._arguments.items()}
-    online, fitted = (subject._from_arguments(arguments) for _ in range(2))
-    online._schema = fitted._schema = subject._schema
-    whole, history = fit_whole(fitted, data), online.run(data)
-    params, outputs, values = fitted.params, fitted._schema.outputs, whole.series.rows
-    counts, notes = (~np.isnan(whole.errors)).sum(axis=0), fitted.notes
-    table = _table([], np.full((3, 0), np.nan))
-    intervals, drifting, correlated, adequate = list[Interval](), list[str](), list[str](), None
-    if counts.sum() < (needed := LEAST_READINGS + READINGS_EACH * len(params)):
-        notes.append(f"The record is too short: it has {counts.sum()} readings of {needed} needed.")
-    elif not np.nan_to_num(values[:, : len(outputs)]).any():
-        notes.append("Every reading is zero.")
-    else:
-        missing = MissingTerms(whole)
-        present = missing.present_inputs()
-        residuals = _with_terms(whole, missing.gradients(missing.terms + present))
-        results = np.array(residuals.test(residuals.gradients[:, len(params) :]))
-        results, chances = results[:, : len(missing.terms)], results[2, len(missing.terms) :]
-        tested = ~np.isnan(results[2])
-        results[2] = np.minimum(results[2] * tested.sum(), 1.0)
-        candidates = [missing.candidate(t) for t in itertools.compress(missing.terms, tested)]
-        table = _table(candidates, results[:, tested])
-        drifting = _drifting(residuals, {name: i for i, name in enumerate(params)})
-        labels = history.prediction.index
-        intervals, correlated = _in_time(residuals, outputs, values, counts, labels, notes)
-        notes += [f"Only the first {len(missing.terms)} terms were tried."] * missing.is_cut
-        # Where inputs move slowly, the present one may only stand in for a missing lag.
-        is_clear = (chances * len(present) < CLEAR) & (
-            chances * tested.sum() <= np.nanmin([1, *results[2]])
+        table = tabulate([Row(term.name, "not tested") for term in declared])
+        params, stderr = (
+            {name: d[name] for name in names} for d in (estimator.params, estimator.stderr)
         )
-        if direct := {
-            t.factors[0][0] - 2 * len(outputs) for t in itertools.compress(present, is_clear)
-        }:
-            notes.append(on_present([fitted._schema.inputs[j] for j in sorted(direct)]))
-        if table["significant"].any() or intervals or drifting or correlated:
-            adequate = False
-            notes += _noisy_stretches(residuals, intervals, outputs)
-        elif counts.min() >= LEAST_READINGS and not (direct or fitted.notes):
-            adequate = True
-    findings = table, intervals, drifting, correlated
-    return Diagnosis(adequate, *findings, params, fitted.stderr, fitted.samples, notes, history)
+        return Diagnosis(
+            None, table, [], [], [], params, stderr, estimator.samples, notes + refusal, history
+        )
+
+    with np.errstate(all="ignore"):
+        base, free = _fit(estimator, record, history)
+        found = Findings(base, free, declared, is_dated, progress)
+        exact = np.full(len(counts), np.sqrt(EXACT))
+        in_time = InTime(found.errors, exact, model.outputs, history.prediction.index, first)
+        best = found.best
+        improved = best and improved_model(model, best, found.search.free_run(best))
+        table, stderr = tabulate(found.rows()), base.standard_errors()
+    # Where inputs move, errors that they do not predict are a matter of the noise alone.
+    is_faulty = (
+        found.is_faulty or in_time.intervals or (in_time.correlated and not record.is_driven)
+    )
+    is_sure = not table["p_value"].isna().any() and counts.min() >= LEAST_READINGS
+    return Diagnosis(
+        adequate=False if is_faulty else True if is_sure else None,
+        candidates=table,
+        intervals=in_time.intervals,
+        drifting=[*found.follows],
+        correlated=in_time.correlated,
+        params={name: base.named[name] for name in names},
+        stderr={name: stderr[name] for name in names},
+        samples=estimator.samples,
+        notes=notes + found.notes + in_time.notes,
+        trajectory=history,
+        improved=improved,
+        follows=found.follows,
+        _account=found.account(),
+    )
 
 
-def _with_terms(whole: Whole, more: Any) -> Residuals:
-    """The further gradients are of terms that are held at 0."""
-    errors = whole.errors[~np.isnan(whole.errors).any(axis=1)]
-    sizes = np.nanmax(abs(whole.series.rows[:, : errors.shape[1]]), axis=0)
-    noise = errors.T @ errors / len(errors) + np.diag((10 * ROUND_OFF * sizes) ** 2)
-    is_free = np.r_[np.ones(whole.gradients.shape[2]), np.zeros(more.shape[2])]
-    gradients = np.concatenate([whole.gradients, more], axis=2)
-    return Residuals(RecordFit(whole.errors, gradients, noise, is_free, 0), 0)
+def _read(
+    estimator: RPE, data: pd.DataFrame, notes: list[str]
+) -> tuple[Record, Trajectory, int, bool]:
+    """Also the estimator's way over it, the first sample that counts, and whether it has dates."""
+    schema, sizes = estimator._schema, estimator.model._plan.sizes
+    rows, m = estimator._rows(data, None, None), len(schema.outputs)
+    values = rows.values
+    values[:, m:-1][placeholders_in(values[:, m:-1])] = np.nan
+    spoiled = blank_after_gaps(values, schema, rows.labels is not None)
+    if spoiled.any():
+        notes.append(f"{spoiled.sum()} samples were left out, in and after gaps in the inputs.")
+    history, first = estimator.run(rows), estimator.skipped
+    if rows.labels is None:
+        values[:, -1] = np.arange(len(values)) * (schema.dt or 1.0)
+    values[:, m:-1] = fill_inputs(schema, values[:, m:-1])
+    most = min(MOST_ROWS, MOST_SLOPES // max(sizes["states"] * sizes["variables"], 1))
+    if len(values) - first > most:
+        notes.append(f"Only the first {most:,} samples were tested. Diagnose the rest apart.")
+    part = slice(first, first + most)
+    if count := blank_gross_errors(values[part, :m], history.innovation.to_numpy()[part]):
+        notes.append(f"{count} readings were left out as gross errors.")
+    restarts = np.diff(spoiled[part].astype(int), prepend=0) < 0
+    return Record(values[part], m, restarts), history, first, estimator._clock.origin is not None
 
 
-def _blank_after_gaps(values: Matrix, schema: Schema, is_timed: bool) -> int:
-    """Where the inputs were not known, errors are no fault of the model. Returns how many rows."""
-    m, is_held = len(schema.outputs), ~np.isin(schema.inputs, schema.impulses)
-    if not is_held.any() or len(values) < LEAST_READINGS or np.isinf(values).any():
-        return 0
-    unknown = np.isnan(values[:, m:-1][:, is_held].sum(axis=1))
-    if is_timed:
-        gaps = np.diff(values[:, -1])
-        low, high = np.percentile(gaps, [25, 75])
-        unknown[1:] |= gaps > max(1.5 * high, high + 5 * (high - low))
-    spoiled = np.convolve(unknown, np.ones(AFTER_GAP))[: len(values)] > 0
-    if spoiled.mean() > 0.5:  # then holding an input is how this record is meant
-        return 0
-    leave_out(values[:, :m], spoiled)
-    return int(spoiled.sum())
-
-
-def _standard_errors(
-    estimator: RPE, residuals: Residuals, columns: dict[str, int]
-) -> dict[str, float]:
-    is_guess = np.zeros(len(residuals.prior_variance))
-    for name, parameter in estimator.model._plan.parameters.items():
-        is_guess[columns[name]] = not parameter.prior
-    errors = residuals.standard_errors(is_guess)
-    return {name: float(errors[column]) for name, column in columns.items()}
-
-
-def _noisy_stretches(
-    residuals: Residuals, intervals: list[Interval], outputs: tuple[str, ...]
-) -> list[str]:
-    inside, notes = np.zeros(len(residuals.errors), bool), []
-    for start, end in intervals:
-        inside[start - residuals.first_sample : end - residuals.first_sample + 1] = True
-    for name, errors in zip(outputs, residuals.errors.T, strict=True):
-        there, elsewhere = (errors[part & ~np.isnan(errors)] for part in (inside, ~inside))
-        if min(len(there), len(elsewhere)) > 10 and there.std() > 1.5 * elsewhere.std() > 0:
-            notes.append(
-                f"Where it fails, the errors in {name} scatter {there.std() / elsewhere.std():.1f} "
-                "times as widely as elsewhere. More noise can also pass for a changing parameter."
-            )
-    return notes
-
-
-def _with_delays(table: pd.DataFrame, delays: list[Delay]) -> pd.DataFrame:
-    rows = {}
-    for delay in delays:
-        chance = chdtrc(1, delay.statistic) * len(SHIFTS) * len(delays)
-        if chance < LEVELS["candidates"]:
-            rows[f"delay of {delay.input}"] = (
-                delay.samples,
-                delay.statistic,
-                chance,
-                True,
-                f"{delay}",
-            )
-    if not rows:
-        return table
-    both = pd.concat([table, pd.DataFrame.from_dict(rows, "index", columns=table.columns)])
-    return both.rename_axis("name").sort_values("statistic", ascending=False, kind="stable")
-
-
-def _test_candidates(
-    residuals: Residuals,
-    candidates: list[Candidate],
-    columns: dict[str, int],
-    values: dict[str, float],
-) -> pd.DataFrame:
-    gradients = np.zeros((len(residuals.white), len(candidates)))
-    for i, candidate in enumerate(candidates):
-        if candidate.parameter in columns:  # or else it only sets a noise level
-            gradients[:, i] = residuals.gradients[:, columns[candidate.parameter]]
-    results = np.array(residuals.test(gradients))
-    results[0] += [values[candidate.parameter] for candidate in candidates]
-    tested = ~np.isnan(results[2])
-    results[2] = np.minimum(results[2] * tested.sum(), 1.0)
-    # A plain term that the model already has in some form is not worth a mention.
-    shown = [i for i, candidate in enumerate(candidates) if candidate.is_declared or tested[i]]
-    return _table([candidates[i] for i in shown], results[:, shown])
-
-
-def _table(candidates: list[Candidate], results: Any) -> pd.DataFrame:
-    index = pd.Index([candidate.name for candidate in candidates], name="name")
-    table = pd.DataFrame(results.T, index, ["estimate", "statistic", "p_value"])
-    table["significant"] = table["p_value"] < LEVELS["candidates"]
-    table["meaning"] = [
-        "not tested"
-        if np.isnan(estimate)
-        else candidate.wording.replace("{}", f"{estimate:.3g}", 1)
-        for candidate, estimate in zip(candidates, results[0], strict=True)
+def _fit(estimator: RPE, record: Record, history: Trajectory) -> tuple[Fitted, Fitted | None]:
+    """From the recursive estimates, and from the first guesses."""
+    problem, prior = Problem(estimator.model, record), estimator._start_up.prior
+    offset = prior.offset + prior.basis @ estimator._start_up.learner.estimate[: len(prior.offset)]
+    guesses = [
+        dict(zip(problem.names, each[list(problem.plan.unknown)].tolist(), strict=False))
+        for each in (offset, prior.offset)
     ]
-    return table.sort_values("statistic", ascending=False, kind="stable")
-
-
-def _drifting(residuals: Residuals, columns: dict[str, int]) -> list[str]:
-    """Those that are better off with another value from some sample on, the clearest first.
-
-    Each one found is allowed for, so that its neighbours are not blamed for it too.
-    """
-    found: list[str] = []
-    for _ in range(len(columns)):
-        best = (LEVELS["drift"] / (len(columns) * len(SPLITS)), 0.0, "", residuals.white)
-        for name, column in columns.items():
-            gradient = residuals.gradients[:, column]
-            information = np.cumsum(gradient**2)
-            later = gradient[:, None] * (information[:, None] > SPLITS * information[-1])
-            _, statistics, chances = residuals.test(later)
-            for split in np.flatnonzero(chances <= best[0]):
-                if statistics[split] > best[1]:
-                    best = (chances[split], statistics[split], name, later)
-        if not best[2]:
-            break
-        found.append(best[2])
-        residuals.allow(best[3])
-    return found
+    later = slice(len(history) // 2, None)
+    sizes = np.fmax(root_mean_square(history.innovation.to_numpy()[later]), record.floor)
+    ranges = np.nan_to_num((history.state[later].max() - history.state[later].min()).to_numpy())
+    base, free = fit_from(problem, [guesses[0] | estimator.params, guesses[1]], sizes, ranges)
+    if base is None:
+        raise DivergenceError("the model cannot be fitted to this record; check its first guesses")
+    return base, free

@@ -1,24 +1,32 @@
 """What `diagnose` returns."""
 
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
 
 import pandas as pd
 
 from rpe._core.trajectory import Trajectory
+from rpe._jit.block import Vector
+from rpe.diagnosis.telling import tell
 from rpe.display import Plotted
+from rpe.model.model import Model
 from rpe.monitoring.alarm import when
 
 
 class Interval(tuple[int, int]):
-    """The first and the last sample of a stretch. `start_time` and `end_time` are their times."""
+    """The first and the last sample of a stretch. `start_time` and `end_time` are their times.
+
+    `share` is its part of the record's squared errors.
+    """
 
     start_time: Any
     end_time: Any
+    share: float
 
     @classmethod
-    def of(cls, start: int, end: int, times: Any) -> Self:
+    def of(cls, start: int, end: int, times: Any, share: float) -> Self:
         interval = cls((start, end))
+        interval.share = share
         interval.start_time, interval.end_time = times[[start, end]].tolist()
         return interval
 
@@ -34,6 +42,29 @@ class Interval(tuple[int, int]):
         return f"samples {self[0]} to {self[1]} ({when(self.start_time)} to {when(self.end_time)})"
 
 
+class Path(NamedTuple):
+    """A parameter against what it follows."""
+
+    parameter: str
+    signal: str
+    knots: Vector
+    values: Vector
+    sd: Vector
+
+
+class Account(NamedTuple):
+    """The sizes that are told. Errors are root mean squares, by output."""
+
+    outputs: tuple[str, ...]
+    free_run: Vector | None  # None for a plant that has none, such as an unstable one
+    improved_run: Vector | None
+    one_step: Vector
+    disturbed: list[int]  # outputs whose free run errs by clearly more
+    follows_inputs: bool  # past inputs predict the errors
+    shares: dict[str, float]  # of the squared error, that each parameter's movement explains
+    paths: list[Path]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnosis(Plotted):
     """It prints as a verdict and its reasons.
@@ -41,6 +72,10 @@ class Diagnosis(Plotted):
     `adequate` is None where the data cannot tell, and `notes` then say why. `candidates` is indexed
     by name, best first, with `estimate`, `statistic`, a `p_value` that allows for how many were
     tried, whether that is `significant`, and its `meaning`; one that cannot be tested has NaN.
+    `explains` is the share of the squared error that it takes away, and `held_out` the
+    log-likelihood that it gains on samples that it was not fitted to. `improved` is the fitted
+    model with the best of them written in, or None. `follows` gives, for each parameter that is
+    `drifting`, the input or state that explains its path, or "t" for the time.
     """
 
     adequate: bool | None
@@ -53,21 +88,11 @@ class Diagnosis(Plotted):
     samples: int
     notes: list[str]
     trajectory: Trajectory  # of `RPE` over the record
+    improved: Model | None = None
+    follows: dict[str, str] = field(default_factory=dict)
+    _account: Account | None = None  # a black box has none
 
     _kind = "diagnosis"
 
     def __repr__(self) -> str:
-        verdicts = {
-            True: "The model is adequate: no test finds fault with it.",
-            False: "The model is not adequate.",
-            None: "The data cannot tell whether the model is adequate.",
-        }
-        lines = [verdicts[self.adequate]]
-        wanted = self.candidates[self.candidates["significant"]]
-        for rank, (_, row) in enumerate(wanted[:3].iterrows()):
-            lead = "The data ask for this most" if rank == 0 else "Less so"
-            lines.append(f"{lead}: {row['meaning']} (p = {row['p_value']:.2g}).")
-        lines += [f"It fails over {interval}." for interval in self.intervals]
-        lines += [f"{name} does not stay constant." for name in self.drifting]
-        lines += [f"The errors in {name} are correlated in time." for name in self.correlated]
-        return "\n".join([*lines, *self.notes])
+        return "\n".join(tell(self))

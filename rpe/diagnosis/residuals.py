@@ -1,50 +1,53 @@
-"""A model fitted to a whole record, and the score tests that its errors allow."""
+"""The score tests that a fit's whitened errors allow."""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import orth
 from scipy.special import chdtrc, fdtrc
 
 from rpe._jit.block import Matrix, Vector
-from rpe.errors import DivergenceError
-from rpe.estimators.innovations.rpe import RecordFit
 
 DISTINCT = 1e-4  # the least share of a gradient's length that the free ones must leave unexplained
+EXACT = 1e-2  # a mean square under this is round-off, as from a simulation without noise
+CLEARLY_UNEVEN = 2.0  # standard errors by which a sandwich variance must exceed the plain one
+STRETCHES, FOLDS = 40, 5  # each fold is held out in turn, and has stretches from all the record
+LEAST_LEFT = 0.25  # of the information on any unknown, that the other folds are taken to have
+
+
+class Score(NamedTuple):
+    """Of some columns together."""
+
+    estimates: Vector
+    explained: float  # of the errors' sum of squares
+    unevenness: float  # by which noise that varies widens the estimates' variance
 
 
 class Residuals:
-    """Whitened errors and their gradients, one row a reading, in the order of the record."""
+    """One row a reading. `samples` tells which of them were taken together."""
 
-    def __init__(self, found: RecordFit | None, first_sample: int) -> None:
-        if found is None:
-            raise DivergenceError(
-                "the model cannot be fitted to this record; check its first guesses"
-            )
-        self.errors, gradients, noise, self.prior_variance, self.first = found
-        self.first_sample, seen = first_sample, ~np.isnan(self.errors)
-        seen &= noise.diagonal() > 0
-        both = np.concatenate([gradients, self.errors[:, :, None]], axis=2)
-        for pattern in np.unique(seen[seen.any(axis=1)], axis=0):
-            channels = np.flatnonzero(pattern)
-            part = np.ix_(np.flatnonzero((seen == pattern).all(axis=1)), channels)
-            both[part] = _whitener(noise[np.ix_(channels, channels)]) @ both[part]
-        self.white, self.gradients = both[seen][:, -1], both[seen][:, :-1]
-        self.basis = _basis(self.gradients[:, self.prior_variance > 0])
+    def __init__(self, white: Vector, gradients: Matrix, samples: Any) -> None:
+        self.white, self.gradients, self.samples = white, gradients, samples
+        self.basis = _basis(gradients)
+        self.left = white - self.basis @ (self.basis.T @ white)
+        self.freedom = len(white) - self.basis.shape[1]
+        self.total = max(float(self.left @ self.left), EXACT * self.freedom)
 
-    def standard_errors(self, is_guess: Vector) -> Vector:
-        """A guess's sd adds no knowledge: it may have come from a fit to this very record."""
-        sd = np.sqrt(self.prior_variance)
-        prior = np.diag(np.where(is_guess, 1e-3, 1.0))
-        root = np.asarray(np.linalg.qr(np.vstack([prior, self.gradients * sd]), mode="r"))
-        return sd * np.linalg.norm(np.linalg.inv(root), axis=1)
+    def allowing(self, columns: Matrix) -> "Residuals":
+        """With more effects among those that are fitted."""
+        return Residuals(self.white, np.c_[self.gradients, columns], self.samples)
 
     def is_held_back(self, level: float) -> bool:
         """Whether the free parameters would explain much more if nothing restrained them."""
         explained, count = np.sum((self.basis.T @ self.white) ** 2), self.basis.shape[1]
-        return bool(count and chdtrc(count, explained) < level)
+        return bool(count and chdtrc(count, explained * self.freedom / self.total) < level)
 
-    def allow(self, columns: Matrix) -> None:
-        """Count more effects among those that are fitted."""
-        self.basis = _basis(np.c_[self.basis, columns])
+    def own_part(self, columns: Matrix, distinct: float = DISTINCT) -> Matrix:
+        """What the free ones cannot mimic; 0 for a column that has next to nothing of its own."""
+        own = columns - self.basis @ (self.basis.T @ columns)
+        lengths = [np.einsum("ij,ij->j", table, table) for table in (own, columns)]
+        own[:, ~(lengths[0] > distinct**2 * lengths[1])] = 0.0
+        return own
 
     def test(self, columns: Matrix) -> tuple[Vector, Vector, Vector]:
         """For each column alone: its coefficient, F statistic and p-value, beside the free ones.
@@ -52,23 +55,55 @@ class Residuals:
         This is the model-expansion test of Leontaritis and Billings. It is NaN for a column that
         the free ones can mimic.
         """
-        errors = self.white - self.basis @ (self.basis.T @ self.white)
-        own = columns - self.basis @ (self.basis.T @ columns)
-        information = (own**2).sum(axis=0)
-        information[information <= DISTINCT**2 * (columns**2).sum(axis=0)] = np.nan
-        estimates = errors @ own / information
-        explained, freedom = estimates**2 * information, len(errors) - self.basis.shape[1] - 1
-        # Errors at the level of round-off, as from a simulation without noise, prove nothing.
-        left = np.maximum(errors @ errors - explained, 1e-2 * freedom)
-        statistics = explained / (left / freedom)
-        return estimates, statistics, fdtrc(1, freedom, statistics)
+        own = self.own_part(columns)
+        information = np.einsum("ij,ij->j", own, own)
+        information[information == 0] = np.nan
+        estimates = self.left @ own / information
+        statistics = self.statistic(estimates**2 * information, 1)
+        return estimates, statistics, self.chance(statistics, 1)
 
+    def score(self, own: Matrix) -> Score | None:
+        """Of columns from `own_part`. None if they cannot be told from each other."""
+        lengths = np.linalg.norm(own, axis=0)
+        if not (lengths.size and lengths.all()):
+            return None
+        unit, triangle = np.linalg.qr(own / lengths)
+        if abs(triangle.diagonal()).min() < 10 * DISTINCT:
+            return None
+        along = self.left @ unit
+        estimates = np.linalg.solve(triangle, along) / lengths
+        return Score(estimates, float(along @ along), self.unevenness(unit @ along))
 
-def _whitener(covariance: Matrix) -> Matrix:
-    try:
-        return np.linalg.inv(np.linalg.cholesky(covariance))
-    except np.linalg.LinAlgError:
-        return np.full_like(covariance, np.nan)
+    def unevenness(self, effect: Vector) -> float:
+        """The variance of an effect's score over the plain one, if it is clearly more."""
+        left, weights = self.left - effect, effect**2
+        plain = weights.sum() * (left @ left) / len(left)
+        if not plain > 0:
+            return 1.0
+        ratio = np.sum(np.bincount(self.samples, effect * left) ** 2) / plain
+        doubt = np.sqrt(2 * weights @ weights) / weights.sum()
+        return float(ratio) if ratio > 1 + CLEARLY_UNEVEN * doubt else 1.0
+
+    def statistic(self, explained: Any, count: int) -> Any:
+        """`count` times F, which is about χ²."""
+        left = np.maximum(self.total - explained, EXACT * (self.freedom - count))
+        return explained / left * (self.freedom - count)
+
+    def chance(self, statistic: Any, count: int) -> Any:
+        return fdtrc(count, self.freedom - count, statistic / count)
+
+    def optimism(self) -> float:
+        """The log-likelihood that is lost when each fold is predicted from the others.
+
+        Each of those fits is one Gauss-Newton step from that to the whole record.
+        """
+        folds, more = np.arange(len(self.left)) * STRETCHES // len(self.left) % FOLDS, 0.0
+        for fold in range(FOLDS):
+            own, left = self.basis[folds == fold], self.left[folds == fold]
+            shares, directions = np.linalg.eigh(own.T @ own)
+            step = directions @ (left @ own @ directions / np.maximum(1 - shares, LEAST_LEFT))
+            more += np.sum((left + own @ step) ** 2) - left @ left
+        return len(self.left) * float(np.log1p(more / self.total)) / 2
 
 
 def _basis(columns: Matrix) -> Matrix:

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from rpe._jit.block import Matrix, Vector
-from rpe.diagnosis.candidates import MOST_PLAIN, Candidate
 from rpe.estimators.blackbox.base import BlackBox
 from rpe.estimators.narmax.lags import find_structure
 from rpe.estimators.narmax.whole import Whole
 from rpe.model.narmax.terms import Term
 
+MOST_TERMS = 150  # for each output
 NEAR = 2  # lags on either side of those that the model has
 IN_PRODUCTS = 2  # first lags of each signal
 
@@ -28,8 +28,8 @@ class MissingTerms:
         self.values = np.c_[held[:, :m], np.nan_to_num(whole.errors), held[:, m:]]
         self.own = self._own_terms()
         self.terms = [t for t in dict.fromkeys(self._offered()) if t not in self.own]
-        self.is_cut = len(self.terms) > m * MOST_PLAIN
-        del self.terms[m * MOST_PLAIN :]
+        self.is_cut = len(self.terms) > m * MOST_TERMS
+        del self.terms[m * MOST_TERMS :]
 
     def _own_terms(self) -> set[Term]:
         """Of a black box, one for each order, whatever multiplying out would add."""
@@ -102,14 +102,15 @@ class MissingTerms:
         c = np.array([1.0, *(values.get(Term(output, ((signal, lag),)), 0.0) for lag in lags)])
         return c if (abs(np.roots(c)) < 1).all() else np.ones(1)
 
-    def candidate(self, term: Term) -> Candidate:
+    def wording(self, term: Term) -> tuple[str, str]:
+        """Its name, and what to do, with {} for its estimate."""
         text, output = self.signals.write(term), self.signals.outputs[term.output]
         if self.box is None:
             wording = f"add {{}} * {text}".removesuffix(" * 1") + f" to {output}"
         else:
             wording = self._as_order(self.box, term) or f"add {text}, which takes a NARMAX model"
         name = f"{output} + {'constant' if text == '1' else text}"
-        return Candidate(name, text, wording, False)
+        return name, wording
 
     def _as_order(self, box: BlackBox, term: Term) -> str | None:
         if len(term.factors) != 1:

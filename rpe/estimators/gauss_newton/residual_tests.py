@@ -45,7 +45,7 @@ def widening(errors: Matrix, influences: Tensor, variances: Vector | None = None
         scores[seen] += influence * error[:, None]
         squares = power * influence**2
         nominal, doubt = nominal + squares.sum(axis=0), doubt + 2 * (squares**2).sum(axis=0)
-        poles = _autoregression(error, size)
+        poles = autoregression(error, size)
         white = lfilter(poles, [1.0], error)
         white[: len(poles) - 1] = white[len(poles) - 1 :].std()
         found += white**2 @ lfilter([1.0], poles, influence[::-1], axis=0)[::-1] ** 2
@@ -59,7 +59,7 @@ def widening(errors: Matrix, influences: Tensor, variances: Vector | None = None
         return np.sqrt(np.where(nominal > 0, 1 + excess / whole, 1.0))
 
 
-def _autoregression(errors: Vector, fitted: int) -> Vector:
+def autoregression(errors: Vector, fitted: int) -> Vector:
     """Its polynomial, with the order by BIC. A fit takes slow errors away; that is allowed for."""
     most = min(MOST_ORDER, len(errors) // 10)
     lagged = np.lib.stride_tricks.sliding_window_view(errors, most + 1)[:, ::-1]
@@ -103,15 +103,15 @@ def equations_fail(errors: Matrix, gradients: Tensor, inputs: Matrix, free_run: 
         seen = ~np.isnan(error)
         tried = np.hstack([free_run[:, j], *past, past[0] ** 2])[seen][:, : seen.sum() // 8]
         if seen.sum() >= LEAST_READINGS and np.isfinite(tried).all():
-            fitted = _basis(np.c_[gradients[seen, j], np.ones(seen.sum())])
-            tried = _basis(tried)
-            own = _basis(tried - fitted @ (fitted.T @ tried), is_scaled=True)
-            scores = _basis(own * (error[seen] - fitted @ (fitted.T @ error[seen]))[:, None])
+            fitted = basis(np.c_[gradients[seen, j], np.ones(seen.sum())])
+            tried = basis(tried)
+            own = basis(tried - fitted @ (fitted.T @ tried), is_scaled=True)
+            scores = basis(own * (error[seen] - fitted @ (fitted.T @ error[seen]))[:, None])
             chances += [chdtrc(scores.shape[1], np.sum(scores.sum(axis=0) ** 2))] * bool(own.size)
     return min(chances, default=1.0) < LEVEL / errors.shape[1]
 
 
-def _basis(columns: Matrix, is_scaled: bool = False) -> Matrix:
+def basis(columns: Matrix, is_scaled: bool = False) -> Matrix:
     """Orthonormal, without the directions that are next to nothing."""
     if not is_scaled:
         columns = columns / (np.linalg.norm(columns, axis=0) + 1e-300)

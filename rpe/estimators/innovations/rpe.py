@@ -1,17 +1,11 @@
 """The recursive prediction-error method (Stigter and Beck, 1995, after Ljung and Söderström)."""
 
-from typing import NamedTuple
-
-import numpy as np
-
 from rpe._jit import Call
-from rpe._jit.block import Block, Matrix, Tensor, Vector
+from rpe._jit.block import Block
 from rpe.estimators.innovations.learning import LearningEstimator
 from rpe.estimators.innovations.lekf_step import lekf_step
-from rpe.estimators.innovations.recursion import HAS_GAIN, Recursion, describe_recursion
-from rpe.estimators.innovations.revision.criterion import Criterion, Record
+from rpe.estimators.innovations.recursion import Recursion, describe_recursion
 from rpe.estimators.innovations.rpe_step import rpe_step, textbook_rpe_step
-from rpe.model.table import fill_inputs
 
 
 class RPE(LearningEstimator):
@@ -50,30 +44,3 @@ class RPE(LearningEstimator):
     def _routines(self, recursion: Recursion) -> tuple[Call, Call, dict[str, Block]]:
         step = textbook_rpe_step if self._textbook else lekf_step if recursion.joint else rpe_step
         return step.bind(recursion), describe_recursion.bind(recursion), {}
-
-
-class RecordFit(NamedTuple):
-    errors: Matrix
-    gradients: Tensor
-    noise: Matrix  # Λ
-    prior_variance: Vector
-    first: int  # the column of the first parameter
-
-
-def fit_record(estimator: RPE, rows: Matrix) -> RecordFit | None:
-    """For a diagnosis: the best fit to all the rows that it has taken, whatever noise is stated."""
-    held, m = rows[estimator.skipped :].copy(), len(estimator.model.outputs)
-    held[:, m:-1] = fill_inputs(estimator._schema, held[:, m:-1])
-    startup, learner = estimator._start_up, estimator._start_up.learner
-    criterion = Criterion(startup, learner, estimator._predictor, True)
-    with criterion.over(Record.whole(held, m)):
-        if learner.prior_variance.any():
-            if startup.recursion.stage != HAS_GAIN:
-                return None
-            startup.renew(held, trusts_noise=False)
-            learner.prior_variance[startup.parameters] = startup.variances
-            if criterion.search(startup.prior.mean) == np.inf:
-                return None
-        found = criterion.residuals(learner.estimate)
-    known = learner.noise.covariance, learner.prior_variance, int(learner.first)
-    return found and RecordFit(found.errors, found.gradients, *known)

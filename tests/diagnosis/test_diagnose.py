@@ -6,7 +6,7 @@ import pytest
 
 import rpe
 from tests import systems
-from tests.monitors.river import EXAMPLE, TERMS, river_record
+from tests.diagnosis.river import EXAMPLE, TERMS, river_record
 
 
 @pytest.mark.parametrize("term", TERMS)

@@ -1,0 +1,1 @@
+"""Quick fits to a whole record, under a noise that is learned from it."""

@@ -1,0 +1,99 @@
+"""Fits the unknowns and the noise in turn."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from rpe._jit.block import Matrix, Vector
+from rpe.diagnosis.fitting.fitted import Fitted, Noise, Problem
+from rpe.diagnosis.fitting.noise import with_learned_noise, with_white_noise
+from rpe.estimators.gauss_newton.residual_tests import spread
+
+ENOUGH = 0.05  # of log-likelihood: a step that gains less is the last
+SETTLED = 0.5  # the same for a turn with the noise
+MOST_TRIALS, MOST_TURNS = 30, 5
+VAGUE = 100.0  # times a guess's sd: a pull that only holds what the data cannot tell
+ASTRAY = 2.0  # times the readings' own sd: a free run that errs by more is of no use
+
+
+def descend(start: Fitted, trials: int = MOST_TRIALS, held: slice = slice(0)) -> Fitted:
+    """Least squares on the whitened errors, within the bounds."""
+    problem, best, last = start.problem, start, start
+    moves = problem.is_free.copy()
+    moves[held] = False
+    if not moves.any():
+        return start
+    is_known, first = problem.has_prior[moves], start.values[moves]
+    centre = np.where(is_known, problem.guess[moves], first)
+    sd = np.where(is_known, problem.sd[moves], VAGUE * np.fmax(problem.sd[moves], abs(first)))
+    sd[: len(problem.plan.unknown)] = np.inf
+
+    def errors(moving: Vector) -> Vector:
+        nonlocal best, last
+        values = start.values.copy()
+        values[moves] = moving
+        if (found := start if (moving == first).all() else start.moved(values)) is None:
+            return np.full(len(start.white) + len(moving), np.inf)
+        best, last = min(best, found, key=lambda fitted: fitted.cost), found
+        return np.concatenate([found.white, (centre - moving) / sd])
+
+    def slopes(_: Vector) -> Matrix:
+        return -np.vstack([last.gradients[:, moves[problem.is_free]], np.diag(1 / sd)])
+
+    bounds = problem.lower[moves], problem.upper[moves]
+    limits: Any = {"ftol": 2 * ENOUGH / len(start.white), "xtol": 1e-12, "gtol": None}
+    try:
+        least_squares(errors, first, slopes, bounds, x_scale="jac", max_nfev=trials, **limits)
+    except (ValueError, np.linalg.LinAlgError):  # the equations fail just inside a bound
+        pass
+    return best
+
+
+def settle(start: Fitted, renew: Callable[[Fitted], Fitted] = with_learned_noise) -> Fitted:
+    best = renew(descend(start))
+    for _ in range(MOST_TURNS):
+        # The run was guided by the last noise, so it is made afresh.
+        again = (
+            best if best.noise.is_white else best.problem.at(best.values, best.noise, best.ranges)
+        )
+        moved = descend(again or best)
+        if not moved.cost < best.cost - SETTLED:
+            return min(best, moved, key=lambda fitted: fitted.cost)
+        best = min(moved, renew(moved), key=lambda fitted: fitted.cost)
+    return best
+
+
+def best_of(fits: Iterable[Fitted | None]) -> Fitted | None:
+    return min(filter(None, fits), key=lambda fitted: fitted.cost, default=None)
+
+
+def fit_free_run(start: Fitted) -> Fitted | None:
+    """None if there is no useful one, as for an unstable plant."""
+    if (run := start.as_free_run()) is None:
+        return None
+    found, record = settle(run, with_white_noise), start.problem.record
+    return found if (found.sizes <= ASTRAY * spread(record.readings) + record.floor).all() else None
+
+
+def fit_from(
+    problem: Problem, guesses: list[Mapping[str, float]], sizes: Vector, ranges: Vector
+) -> tuple[Fitted | None, Fitted | None]:
+    """The best fit under learned noise, and the best free run.
+
+    `sizes` are the first guess's errors one step ahead, and `ranges` are its states'.
+    """
+    starts = [problem.values_from(guess) for guess in guesses]
+    runs = [problem.at(values, Noise.white(sizes), ranges) for values in starts]
+    free = best_of(run and fit_free_run(run) for run in runs)
+    found = free and settle(with_learned_noise(free))
+    if found is None or not found.noise.is_white:
+        spreads = np.fmax(spread(problem.record.readings), sizes)
+        rough = replace(Noise.white(sizes), process=ranges * np.min(sizes / spreads) / math.pi)
+        guided = best_of(problem.at(values, rough, ranges) for values in starts)
+        found = best_of([found, guided and settle(with_learned_noise(guided))])
+        free = best_of([free, found and fit_free_run(found)])
+    return found, free
