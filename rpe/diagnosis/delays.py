@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from rpe.diagnosis.fitting.descent import descend
-from rpe.diagnosis.fitting.fitted import Fitted, Problem
+from rpe.diagnosis.fitting.fitted import Fitted
 from rpe.diagnosis.library.catalogue import USUAL
 from rpe.diagnosis.library.draft import Draft, Place, with_lag
 from rpe.diagnosis.library.term import Term
@@ -57,7 +57,7 @@ def _best_shift(base: Fitted, j: int, least: int) -> tuple[int, Fitted | None, f
 
     @functools.cache
     def fitted(shift: int) -> Fitted | None:
-        problem = Problem(base.problem.model, record.with_input_delayed(j, shift))
+        problem = base.problem.of(base.problem.model, record.with_input_delayed(j, shift))
         start = problem.at(base.values, base.noise, base.ranges)
         return start and descend(start, TRIALS)
 

@@ -12,7 +12,7 @@ from rpe.diagnosis.boxes import diagnose_terms
 from rpe.diagnosis.diagnosis import Diagnosis
 from rpe.diagnosis.findings import Findings
 from rpe.diagnosis.fitting.descent import fit_from
-from rpe.diagnosis.fitting.fitted import Fitted, Problem
+from rpe.diagnosis.fitting.fitted import Problem
 from rpe.diagnosis.in_time import InTime
 from rpe.diagnosis.mending import improved_model, with_constants
 from rpe.diagnosis.record import (
@@ -25,6 +25,7 @@ from rpe.diagnosis.record import (
 from rpe.diagnosis.residuals import EXACT
 from rpe.diagnosis.search import Progress
 from rpe.diagnosis.table import Row, tabulate
+from rpe.diagnosis.trial import Fits
 from rpe.errors import DataError, DivergenceError, ModelError, shorten
 from rpe.estimators.blackbox.base import BlackBox
 from rpe.estimators.gauss_newton.residual_tests import root_mean_square
@@ -84,13 +85,11 @@ def _diagnose_model(model: Model, data: pd.DataFrame, progress: Progress) -> Dia
         )
 
     with np.errstate(all="ignore"):
-        base, free = _fit(estimator, record, history)
-        found = Findings(base, free, declared, is_dated, progress)
+        found = Findings(_fit(estimator, record, history), declared, is_dated, progress)
         exact = np.full(len(counts), np.sqrt(EXACT))
         in_time = InTime(found.errors, exact, model.outputs, history.prediction.index, first)
-        best = found.best
-        improved = best and improved_model(model, best, found.search.free_run(best))
-        table, stderr = tabulate(found.rows()), base.standard_errors()
+        improved = found.best and improved_model(model, found.best)
+        table, (params, stderr) = tabulate(found.rows()), found.base.estimates()
     # Where inputs move, errors that they do not predict are a matter of the noise alone.
     is_faulty = (
         found.is_faulty or in_time.intervals or (in_time.correlated and not record.is_driven)
@@ -102,7 +101,7 @@ def _diagnose_model(model: Model, data: pd.DataFrame, progress: Progress) -> Dia
         intervals=in_time.intervals,
         drifting=[*found.follows],
         correlated=in_time.correlated,
-        params={name: base.named[name] for name in names},
+        params={name: params[name] for name in names},
         stderr={name: stderr[name] for name in names},
         samples=estimator.samples,
         notes=notes + found.notes + in_time.notes,
@@ -138,7 +137,7 @@ def _read(
     return Record(values[part], m, restarts), history, first, estimator._clock.origin is not None
 
 
-def _fit(estimator: RPE, record: Record, history: Trajectory) -> tuple[Fitted, Fitted | None]:
+def _fit(estimator: RPE, record: Record, history: Trajectory) -> Fits:
     """From the recursive estimates, and from the first guesses."""
     problem, prior = Problem(estimator.model, record), estimator._start_up.prior
     offset = prior.offset + prior.basis @ estimator._start_up.learner.estimate[: len(prior.offset)]
@@ -152,4 +151,4 @@ def _fit(estimator: RPE, record: Record, history: Trajectory) -> tuple[Fitted, F
     base, free = fit_from(problem, [guesses[0] | estimator.params, guesses[1]], sizes, ranges)
     if base is None:
         raise DivergenceError("the model cannot be fitted to this record; check its first guesses")
-    return base, free
+    return Fits(base, free)

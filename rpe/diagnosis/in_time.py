@@ -59,7 +59,8 @@ def _standing_out(errors: Any, stretches: list[tuple[int, int]]) -> list[tuple[i
     scaled, excess = (errors - np.nanmean(elsewhere)) / (np.nanstd(elsewhere) or 1e-300), {}
     for start, end in stretches:
         part = scaled[start : end + 1]
-        if abs(np.nanmean(part)) > OFF_CENTRE or np.nanmean(part**2) > WIDER**2:
+        is_wider = np.nanmean(part**2) > WIDER**2 and len(part) <= len(errors) / 2
+        if abs(np.nanmean(part)) > OFF_CENTRE * max(np.nanstd(part), 1) or is_wider:
             excess[start, end] = max(np.nansum(part**2 - 1), np.nansum(part) * np.nanmean(part))
     worst = sorted(excess, key=excess.__getitem__, reverse=True)[:MOST_NAMED]
     return [stretch for stretch in worst if excess[stretch] >= LEAST_SHARE * excess[worst[0]]]

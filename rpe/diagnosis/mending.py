@@ -1,13 +1,8 @@
 """The user's model without its drift and candidates, to be fitted; and with a term, to be kept."""
 
-import numpy as np
-
-from rpe.diagnosis.fitting.descent import descend
-from rpe.diagnosis.fitting.fitted import Fitted
 from rpe.diagnosis.library.draft import Draft, Place
 from rpe.diagnosis.library.term import Declared
 from rpe.diagnosis.trial import Trial
-from rpe.estimators.gauss_newton import residual_tests as tests
 from rpe.model.model import Model
 
 DIGITS = 6
@@ -36,46 +31,13 @@ def with_constants(model: Model) -> tuple[Model, list[Declared], list[str]]:
     return draft.model(), declared, notes
 
 
-def inputs_predict_errors(fitted: Fitted, free: Fitted | None) -> bool:
-    """No noise or disturbance can make them do so."""
-
-    def by_sample(each: Fitted) -> np.ndarray:
-        table = np.zeros((*each.seen.shape, each.gradients.shape[1]))
-        table[each.seen] = each.gradients
-        return table
-
-    record, own = fitted.problem.record, by_sample(fitted)
-    further = own[:, :, :0] if free is None or fitted.noise.is_white else by_sample(free)
-    return tests.equations_fail(fitted.errors, own, record.inputs, further)
-
-
-def improved_model(model: Model, trial: Trial, free: Fitted | None) -> Model:
-    """Where the equations still fail, the best predictor may simulate badly. The best free run's
-    values are then taken, as `FIMLOF` does."""
-    fitted, problem = trial.fitted, trial.fitted.problem
-    if free and inputs_predict_errors(fitted, free):
-        runs = [_from_stated_start(fitted, slice(len(problem.plan.unknown), None))]
-        runs.append(_from_stated_start(free, problem.stated))
-        if runs[1] and (not runs[0] or (runs[0].sizes / runs[1].sizes).max() > tests.WORTHWHILE):
-            fitted = runs[1]
-    values, draft = (
-        {name: float(f"{v:.{DIGITS}g}") for name, v in fitted.named.items()},
-        Draft(model),
-    )
-    trial.term.write(draft, {role: values[trial.names[role]] for role in trial.term.parameters})
-    for name, parameter in problem.plan.parameters.items():
+def improved_model(model: Model, trial: Trial) -> Model:
+    fitted, draft = trial.chosen, Draft(model)
+    values = {name: float(f"{value:.{DIGITS}g}") for name, value in fitted.named.items()}
+    trial.term.write(draft, trial.term.values)
+    for name, parameter in fitted.problem.plan.parameters.items():
         if parameter.sd:
-            value, entry = (
-                min(max(values[name], parameter.lower), parameter.upper),
-                draft.parameters[name],
-            )
+            value = min(max(values[name], parameter.lower), parameter.upper)
+            entry = draft.parameters[name]
             draft.parameters[name] = entry | {"value": value} if isinstance(entry, dict) else value
     return draft.model()
-
-
-def _from_stated_start(fitted: Fitted, held: slice) -> Fitted | None:
-    """A free run as `simulate` makes it, with the unknowns fitted that are not `held`."""
-    values = fitted.values.copy()
-    values[fitted.problem.stated] = 0.0
-    run = fitted.problem.at(values, fitted.noise.white(fitted.sizes), fitted.ranges)
-    return run and descend(run, held=held)

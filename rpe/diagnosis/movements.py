@@ -13,12 +13,13 @@ from rpe._jit.block import Matrix, Tensor, Vector
 from rpe.diagnosis.diagnosis import Path
 from rpe.diagnosis.fitting.fitted import Fitted
 from rpe.diagnosis.fitting.noise import with_learned_noise
+from rpe.diagnosis.gain import Gain, gain_over, share_explained
 from rpe.diagnosis.library.catalogue import KNOTS, followers, hats
 from rpe.diagnosis.library.signals import Signals
 from rpe.diagnosis.residuals import Residuals
 from rpe.diagnosis.screening import DISTINCT
 from rpe.diagnosis.table import LEVELS
-from rpe.diagnosis.trial import Gain, gain_over, share_explained
+from rpe.diagnosis.trial import Fits
 
 SPLITS = np.linspace(0.05, 0.95, 19)  # shares of a parameter's information at which it may step
 TRIES = 8  # what those, a ramp and a curve count for, as they overlap
@@ -57,13 +58,13 @@ class Movement:
     subject: Fitted  # under the noise that is left once the movement is allowed for
 
 
-def find_movements(fitted: Fitted, free: Fitted | None, least: float | None) -> list[Movement]:
+def find_movements(fits: Fits, least: float | None) -> list[Movement]:
     """The clearest first. Each is allowed for, so that its neighbours are not blamed for it too.
 
     With no `least` gain, only time is tried.
     """
     found: list[Movement] = []
-    signals = Signals(fitted, {})
+    fitted, free, signals = fits.fitted, fits.free, Signals(fits.fitted, {})
     names = [] if least is None else signals.states + signals.inputs
     views = [fitted] if free is None or fitted.noise.is_white else [fitted, free]
     while len(found) < MOST_MOVEMENTS:

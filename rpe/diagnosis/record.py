@@ -52,7 +52,7 @@ class Record:
 
     @property
     def is_driven(self) -> bool:
-        return bool(np.ptp(self.inputs, axis=0).any())
+        return bool(self.inputs.any())
 
     def first(self, count: int) -> Self:
         if count >= len(self.rows):

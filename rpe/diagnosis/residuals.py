@@ -11,7 +11,7 @@ from rpe._jit.block import Matrix, Vector
 DISTINCT = 1e-4  # the least share of a gradient's length that the free ones must leave unexplained
 EXACT = 1e-2  # a mean square under this is round-off, as from a simulation without noise
 CLEARLY_UNEVEN = 2.0  # standard errors by which a sandwich variance must exceed the plain one
-STRETCHES, FOLDS = 40, 5  # each fold is held out in turn, and has stretches from all the record
+FOLDS = 5  # each fold is held out in turn, and has stretches from all the record
 LEAST_LEFT = 0.25  # of the information on any unknown, that the other folds are taken to have
 
 
@@ -92,12 +92,12 @@ class Residuals:
     def chance(self, statistic: Any, count: int) -> Any:
         return fdtrc(count, self.freedom - count, statistic / count)
 
-    def optimism(self) -> float:
+    def optimism(self, stretches: int) -> float:
         """The log-likelihood that is lost when each fold is predicted from the others.
 
         Each of those fits is one Gauss-Newton step from that to the whole record.
         """
-        folds, more = np.arange(len(self.left)) * STRETCHES // len(self.left) % FOLDS, 0.0
+        folds, more = np.arange(len(self.left)) * stretches // len(self.left) % FOLDS, 0.0
         for fold in range(FOLDS):
             own, left = self.basis[folds == fold], self.left[folds == fold]
             shares, directions = np.linalg.eigh(own.T @ own)

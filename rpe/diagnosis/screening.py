@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rpe._jit.block import Matrix, Tensor, Vector
-from rpe.diagnosis.fitting.fitted import Fitted, Problem
+from rpe.diagnosis.fitting.fitted import Fitted
 from rpe.diagnosis.library.catalogue import places
 from rpe.diagnosis.library.draft import Draft, Place, with_lag
 from rpe.diagnosis.library.signals import Signals
@@ -37,6 +37,10 @@ class Screened(NamedTuple):
     chance: float  # of this term alone
     gain: float  # of log-likelihood, if the linearised model were exact
 
+    @property
+    def merit(self) -> float:
+        return self.gain - self.term.complexity
+
 
 class Probes:
     def __init__(self, base: Fitted) -> None:
@@ -54,7 +58,7 @@ class Probes:
                 self._own[place.name] = draft.new_parameter("probe", HELD)
                 draft.add(place, f"{self._own[place.name]} * {place.name}")
         self._probes |= {Place("parameters", name): [(name, 0)] for name in plan.parameters}
-        self.problem = Problem(draft.model(), record)
+        self.problem = base.problem.of(draft.model())
         self._columns = list(self.problem.plan.parameters)
 
     def _probe_input(self, draft: Draft, place: Place, delay: float) -> None:
@@ -107,7 +111,10 @@ def changes_by(term: Term, signals: Signals) -> list[Matrix]:
     it = signals.predictions[name] if table == "outputs" else signals.series.get(name)
     if term.driver:
         driver = signals.evaluate(term.driver, it)
-        return [signals.lagged(driver, term.values["lag"]) - (driver if term.replaces else 0.0)]
+        return [
+            signals.lagged(driver, term.values["lag"], term.starts_at_zero)
+            - (driver if term.replaces else 0.0)
+        ]
     if term.shapes:
         return [signals.evaluate(shape, it) for shape in term.shapes]
     return [signals.evaluate(term.formula.format(it="{it}", **term.values), it) - it]
@@ -117,7 +124,7 @@ def screen(
     probes: Probes, probed: Fitted, signals: Signals, terms: Iterable[Term]
 ) -> list[Screened]:
     """The best of each form of each term that the free parameters cannot mimic."""
-    best: dict[tuple[str, str], Screened] = {}
+    best: dict[object, Screened] = {}
     residuals, room = (
         probed.residuals,
         max(NUMBERS_AT_ONCE // (probed.states.size + probed.seen.size), 1),
@@ -133,7 +140,7 @@ def screen(
             parts = np.split(np.asfortranarray(own), np.cumsum([*map(len, changes)])[:-1], axis=1)
             for term, part in _best_forms(batch, parts, residuals.left):
                 found = (score := residuals.score(part)) and screened(term, score, residuals)
-                key = term.name, term.formula
+                key = term.form
                 if found and (key not in best or found.gain > best[key].gain):
                     best[key] = found
     return [*best.values()]
@@ -150,12 +157,12 @@ def _best_forms(
     terms: Sequence[Term], parts: Sequence[Matrix], errors: Vector
 ) -> Iterable[tuple[Term, Matrix]]:
     """Of those that differ only in a first guess, the likeliest."""
-    best: dict[tuple[str, str], tuple[float, Term, Matrix]] = {}
+    best: dict[object, tuple[float, Term, Matrix]] = {}
     for term, part in zip(terms, parts, strict=True):
         along, information = errors @ part[:, 0], part[:, 0] @ part[:, 0] or np.inf
         merit, key = (
             _explained(term, along / information, along**2 / information),
-            (term.name, term.formula),
+            term.form,
         )
         if key not in best or merit > best[key][0]:
             best[key] = merit, term, part
@@ -167,6 +174,9 @@ def screened(term: Term, score: Score, residuals: Residuals) -> Screened:
     explained = max(_explained(term, score.estimates[0], score.explained), 0.0)
     for role, step in zip(values, score.estimates[: len(term.shapes)].tolist(), strict=False):
         values[role] += -step / values["size"] if role == "level" else step
+    level = term.parameters.get("level")
+    if level and not level["min"] <= values["level"] <= level["max"]:
+        values, explained = term.values, 0.0  # then it is an offset in disguise
     statistic = float(residuals.statistic(explained, count))
     gain = len(residuals.left) * np.log1p(statistic / (residuals.freedom - count)) / 2
     statistic /= score.unevenness

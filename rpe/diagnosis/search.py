@@ -1,185 +1,146 @@
-"""Screens the terms, fits the likeliest in full, and ranks those by their gain on held-out data."""
+"""Screens the terms by their scores, and fits the likeliest in full."""
 
-import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from rpe.diagnosis.delays import SHIFTS, find_delays
-from rpe.diagnosis.fitting.descent import fit_free_run
-from rpe.diagnosis.fitting.fitted import Fitted, Problem
+from rpe.diagnosis.fitting.descent import best_of, settle
+from rpe.diagnosis.fitting.fitted import Fitted
 from rpe.diagnosis.library.catalogue import USUAL, Catalogue
 from rpe.diagnosis.library.draft import Draft
 from rpe.diagnosis.library.term import Declared, Term
 from rpe.diagnosis.screening import Probes, Screened, screen, screened
-from rpe.diagnosis.table import LEVELS, Row
-from rpe.diagnosis.trial import Trial, share_explained, try_term
+from rpe.diagnosis.trial import Fits, Trial, try_term
 
 Progress = Callable[[str, float | None], None]
+Start = tuple[Screened, Fitted]  # a term, and the fit beside which it was screened
 
-MOST_REFITS = 6  # of the best by their scores; lags, delays and a winner's other forms come on top
+MOST_REFITS, MOST_DELAYS = 7, 2  # lags, and the other forms of the best term, come on top
+MOST_CURVES = 1  # from each screening: they fit a little of anything, and would crowd out the rest
 WORTH_A_FIT = 0.5  # a p-value, allowing for how many were tried
 RIVAL = 0.2  # of the best score: a term with less is not fitted
-SAME = 1e-3  # relative difference of two scores that shows them to be of one term
+SAME = 1e-3  # the relative difference of two scores that shows them to be of one term
+GUESSES = 3  # the tests that a knee or a lag counts for, since it is tried at several values
 
 
 class Search:
-    def __init__(self, base: Fitted, free: Fitted | None, progress: Progress) -> None:
-        self.base, self.free, self.progress = base, free, progress
+    def __init__(self, base: Fits, progress: Progress) -> None:
+        self.base, self.progress = base, progress
+        self.screened: list[Screened] = []
         self.trials: list[Trial] = []
+        self.untested: list[str] = []
         self.notes: list[str] = []
-        self._rows: dict[str, Row] = {}
-        self._odds: dict[str, float] = {}  # by name: the prior odds against that term
+        self._declared = self._in_library = 0.0  # how many were tried, each by its prior odds
 
-    @property
-    def paying(self) -> list[Trial]:
-        """Best first."""
-        paying = (trial for trial in self.trials if self._pays(trial))
-        return sorted(paying, key=lambda trial: -trial.merit)
-
-    def _pays(self, trial: Trial) -> bool:
-        return (
-            self._chance(trial.term, trial.gain.chance) < LEVELS["candidates"] and trial.merit > 0
-        )
-
-    def _chance(self, term: Term, chance: float) -> float:
-        """Bonferroni's, with more of the allowance for the plainer terms."""
-        return min(chance * self._odds[term.name] * math.exp(term.complexity), 1.0)
+    def allowing_for_all(self, term: Term, chance: float) -> float:
+        """Bonferroni's p-value, with more of the allowance for the plainer terms."""
+        tried = self._declared if isinstance(term, Declared) else self._in_library
+        return min(chance * tried * math.exp(term.complexity), 1.0)
 
     def among_declared(self, terms: list[Declared]) -> None:
-        base, draft = self.base, Draft(self.base.problem.model)
+        base, draft = self.base.fitted, Draft(self.base.fitted.problem.model)
         for term in terms:
             term.write(draft, term.values)
-        problem = Problem(draft.model(), base.problem.record)
+        problem = base.problem.of(draft.model())
         freed = problem.at(problem.values_from(base.named), base.noise, base.ranges)
-        found, names = [], np.array(problem.names)[problem.is_free]
+        names = np.array(problem.names)[problem.is_free]
         for term in terms:
-            self._rows[term.name] = Row(term.name, "not tested")
             own = freed and base.residuals.own_part(freed.gradients[:, names == term.name])
             if own is not None and (score := base.residuals.score(own)):
-                found.append(screened(term, score, base.residuals))
+                self.screened.append(screened(term, score, base.residuals))
             else:
+                self.untested.append(term.name)
                 self.notes.append(f"The data cannot tell {term.name} from the free parameters.")
-        self._odds |= {term.name: len(found) for term in terms}
-        self._list(found)
-        found.sort(key=lambda each: -each.gain)
-        self._fit([(each, base) for each in found[:MOST_REFITS]])
+        self._declared = len(self.screened)
+        likeliest = sorted(self.screened, key=lambda each: -each.gain)[:MOST_REFITS]
+        self._fit([(each, base) for each in likeliest])
 
-    def in_library(self, is_dated: bool, is_suspect: bool) -> None:
-        """`is_suspect` says that the equations fail, so that some term should be fitted anyway."""
+    def in_library(self, is_dated: bool) -> None:
         self.progress("screening terms", None)
-        base, probes = self.base, Probes(self.base)
+        base, free = self.base.fitted, self.base.free
+        probes, screens, inputs = Probes(base), list[list[Start]](), list[str]()
         # A learned noise takes up much of a large missing term, and a free run does not.
-        nears = [base] if self.free is None or base.noise.is_white else [base, self.free]
-        views = [(near, probed) for near in nears if (probed := probes.at(near))]
-        if not views or views[0][0] is not base:
+        for near in [base] if free is None or base.noise.is_white else [base, free]:
+            if probed := probes.at(near):
+                signals = probes.signals(probed)
+                terms = Catalogue(Draft(base.problem.model), base.problem.plan, signals, is_dated)
+                screens.append([(each, near) for each in screen(probes, probed, signals, terms)])
+                inputs, left_out = signals.inputs, signals.left_out
+        if not screens:
             return self.notes.append("No terms were tried: the equations have no slope for some.")
-        self.signals = signals = probes.signals(views[0][1])
-        terms = [*Catalogue(Draft(base.problem.model), base.problem.plan, signals, is_dated)]
-        if signals.left_out:
-            self.notes.append(f"No terms were tried in {len(signals.left_out)} of the signals.")
-        screens = [screen(probes, probed, probes.signals(probed), terms) for _, probed in views]
-        total = sum(math.exp(-each.term.complexity) * _tries(each.term) for each in screens[0])
-        total += math.exp(-USUAL) * len(SHIFTS) * len(signals.inputs)
-        self._odds |= {term.name: total for term in terms}
-        self._odds |= {f"delay of {name}": total for name in signals.inputs}
-        self._list(screens[0])
-        chances = [self._chance(each.term, each.chance) for found in screens for each in found]
-        if not (is_suspect or min(chances, default=1.0) < WORTH_A_FIT):
-            return None
-        self._fit(_shortlist(screens, [near for near, _ in views]))
-        self.progress("looking for dead time", None)
-        delays = [*find_delays(base, signals.inputs)]
-        for term, values, _ in sorted(delays, key=lambda delay: -delay[2])[:2]:
-            self._keep(try_term(base, base, term, term.values, values))
-        for winner in self.paying[:1]:
-            tried = {
-                trial.term.formula for trial in self.trials if trial.term.name == winner.term.name
-            }
-            forms = [each for each in screens[0] if each.term.name == winner.term.name]
-            self._fit([(each, base) for each in forms if each.term.formula not in tried])
+        if left_out:
+            self.notes.append(f"No terms were tried in {len(left_out)} of the signals.")
+        own = [each for each, _ in screens[0]]
+        self.screened += own
+        self._in_library = sum(map(_tries, own)) + math.exp(-USUAL) * len(SHIFTS) * len(inputs)
+        chances = (self.allowing_for_all(e.term, e.chance) for e, _ in itertools.chain(*screens))
+        if not base.is_exact and (
+            self.base.follows_inputs or min(chances, default=1) < WORTH_A_FIT
+        ):
+            self._fit_likeliest(screens, inputs)
         return None
 
-    def _fit(self, shortlist: list[tuple[Screened, Fitted]]) -> None:
-        for i, (each, near) in enumerate(shortlist):
-            self.progress(f"fitting {each.term.name}", i / len(shortlist))
-            self._keep(try_term(self.base, near, each.term, each.values, {}))
+    def _fit_likeliest(self, screens: list[list[Start]], inputs: list[str]) -> None:
+        base, first = self.base.fitted, len(self.trials)
+        self._fit(_shortlist(screens))
+        self.progress("looking for dead time", None)
+        delays = sorted(find_delays(base, inputs), key=lambda delay: -delay[2])
+        has_lag = any(trial.term.driver and trial.fitted.cost < base.cost for trial in self.trials)
+        for term, values, gain in delays[:MOST_DELAYS]:
+            if gain < term.complexity and not has_lag:  # which a part of a sample would look like
+                continue
+            self.trials += filter(None, [try_term(self.base, base, term, term.values, values)])
+        for best in sorted(self.trials[first:], key=lambda trial: trial.fitted.cost)[:1]:
+            tried = {trial.term.form for trial in self.trials}
+            forms = (start for start in screens[0] if start[0].term.name == best.term.name)
+            self._fit([start for start in forms if start[0].term.form not in tried])
+            self._refit_base(best.fitted)
 
-    def _keep(self, trial: Trial | None) -> None:
-        self.trials += [trial] if trial else []
+    def _fit(self, starts: list[Start]) -> None:
+        for i, (each, near) in enumerate(starts):
+            self.progress(f"fitting {each.term.name}", i / len(starts))
+            self.trials += filter(None, [try_term(self.base, near, each.term, each.values, {})])
 
-    def _list(self, found: list[Screened]) -> None:
-        for each in sorted(found, key=lambda each: each.gain - each.term.complexity):
-            self._rows[each.term.name] = self._row(
-                each.term, each.values, each.statistic, each.chance
-            )
-
-    def _row(self, term: Term, values: dict[str, float], statistic: float, chance: float) -> Row:
-        plan, gap = self.base.problem.plan, self.base.problem.record.gap
-        estimate = next(iter(values.values()), term.shift)
-        estimate = round(estimate / gap) if "delay" in values else estimate
-        meaning = term.meaning(values, "rate" if plan.continuous else "next")
-        return Row(term.name, meaning, estimate, statistic, self._chance(term, chance))
-
-    @functools.cache  # noqa: B019
-    def free_run(self, trial: Trial) -> Fitted | None:
-        return self.free and fit_free_run(trial.fitted)
-
-    def explains(self, trial: Trial) -> float:
-        """The share of the free run's squared error, or with none, of that one step ahead."""
-        before, after = (
-            (self.free, self.free_run(trial)) if self.free else (self.base, trial.fitted)
-        )
-        return share_explained(before.cost, after.cost, len(before.white)) if after else 0.0
-
-    def rows(self) -> list[Row]:
-        """Best first: those that pay, and then the others by their statistics."""
-        rows, paying = dict(self._rows), self.paying
-        for trial in sorted(self.trials, key=lambda trial: (trial in paying, trial.merit)):
-            row = self._row(trial.term, trial.values, trial.gain.statistic, trial.gain.chance)
-            more: dict[str, Any] = {"held_out": trial.gain.held_out}
-            more |= (
-                {"significant": True, "explains": self.explains(trial)} if trial in paying else {}
-            )
-            rows[row.name] = row._replace(**more)
-        first = [rows.pop(name) for name in dict.fromkeys(trial.term.name for trial in paying)]
-        return first + sorted(rows.values(), key=lambda row: -np.nan_to_num(row.statistic, nan=-1))
+    def _refit_base(self, other: Fitted) -> None:
+        """Or else a term would be credited with a better maximum that its fit happened on."""
+        base, problem = self.base.fitted, self.base.fitted.problem
+        if not other.noise.is_white:
+            start = problem.at(problem.values_from(other.named), other.noise, base.ranges)
+            self.base = Fits(best_of([base, start and settle(start)]) or base, self.base.free)
 
 
-def _tries(term: Term) -> int:
-    """A knee or a lag is tried at several values, which count for about so many tests."""
-    return 1 if len(term.shapes) == len(term.parameters) else 3
+def _tries(each: Screened) -> float:
+    has_guess = len(each.term.shapes) < len(each.term.parameters)
+    return math.exp(-each.term.complexity) * (GUESSES if has_guess else 1)
 
 
-def _shortlist(screens: list[list[Screened]], nears: list[Fitted]) -> list[tuple[Screened, Fitted]]:
+def _shortlist(screens: list[list[Start]]) -> list[Start]:
     """In turn from each screening. A score understates a lag, so the best of each is added."""
-    ranked = [
-        [(each, near) for each in _distinct(found)]
-        for found, near in zip(screens, nears, strict=True)
-    ]
-    strong = [[p for p in pairs if p[0].gain >= RIVAL * pairs[0][0].gain] for pairs in ranked]
-    chosen: dict[str, tuple[Screened, Fitted]] = {}
-    for pair in filter(None, itertools.chain(*itertools.zip_longest(*strong))):
+    ranked = [*map(_distinct, screens)]
+    strong = [[s for s in starts if s[0].gain >= RIVAL * starts[0][0].gain] for starts in ranked]
+    chosen: dict[str, Start] = {}
+    for start in filter(None, itertools.chain(*itertools.zip_longest(*strong))):
         if len(chosen) < MOST_REFITS:
-            chosen.setdefault(pair[0].term.name, pair)
+            chosen.setdefault(start[0].term.name, start)
+    lags = [start for start in screens[0] if start[0].term.driver and not start[0].term.shapes]
     for table in ("outputs", "inputs"):
-        lags = (
-            p
-            for p in ranked[0]
-            if p[0].term.formula == "{lagged}" and p[0].term.place.table == table
-        )
-        for pair in itertools.islice(lags, 1):
-            chosen.setdefault(pair[0].term.name, pair)
+        own = (start for start in lags if start[0].term.place.table == table)
+        best = max(own, key=lambda start: start[0].gain, default=None)
+        if best and best[0].merit > 0:
+            chosen.setdefault(best[0].term.name, best)
     return [*chosen.values()]
 
 
-def _distinct(found: list[Screened]) -> list[Screened]:
+def _distinct(starts: list[Start]) -> list[Start]:
     """Best first, and of those that are one term in two guises, only the plainer."""
-    kept: list[Screened] = []
-    for each in sorted(found, key=lambda each: each.term.complexity):
-        if each.gain > 0 and not any(abs(other.gain / each.gain - 1) < SAME for other in kept):
-            kept.append(each)
-    return sorted(kept, key=lambda each: each.term.complexity - each.gain)
+    kept: list[Start] = []
+    for start in sorted(starts, key=lambda start: start[0].term.complexity):
+        gain = start[0].gain
+        if gain > 0 and not any(abs(other.gain / gain - 1) < SAME for other, _ in kept):
+            kept.append(start)
+    kept.sort(key=lambda start: -start[0].merit)
+    curves = [start for start in kept if start[0].term.follows and len(start[0].term.shapes) > 1]
+    return [start for start in kept if start not in curves[MOST_CURVES:]]

@@ -1,97 +1,124 @@
-"""A term written into the model and fitted in full, and what that gains."""
+"""A model fitted in full: the user's own, or that with a term written in."""
 
+import functools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
-from rpe.diagnosis.fitting.descent import settle
-from rpe.diagnosis.fitting.fitted import Fitted, Problem
+from rpe._jit.block import Vector
+from rpe.diagnosis.fitting.descent import best_of, descend, fit_free_run, settle
+from rpe.diagnosis.fitting.fitted import Fitted, Noise
+from rpe.diagnosis.fitting.noise import with_learned_noise
 from rpe.diagnosis.library.draft import Draft
 from rpe.diagnosis.library.term import Term
-from rpe.diagnosis.residuals import Residuals
 from rpe.errors import ModelError
+from rpe.estimators.gauss_newton import residual_tests as tests
 
-SHARES = (1.0, 0.3, 0.03)  # of the screening's step, from the best of which a fit starts
-
-
-@dataclass(frozen=True)
-class Gain:
-    """Of a larger model over the base."""
-
-    statistic: float
-    chance: float  # of this model alone
-    held_out: float  # of log-likelihood, on samples that neither was fitted to
+SHARES = (1.0, 0.3, 0.03)  # of the screening's step; a fit starts from the first that will run
+FAR_WORSE = 1.5  # times the best free run's error: a disturbance seldom accounts for so much
 
 
-Outcome = tuple[float, Residuals]  # a fit's cost, and what it leaves
+class Fits:
+    """The best predictor, and the best free run if there is a useful one."""
+
+    def __init__(self, fitted: Fitted, free: Fitted | None) -> None:
+        self.fitted, self.free = fitted, free
+
+    @functools.cached_property
+    def follows_inputs(self) -> bool:
+        """Whether past inputs predict the errors. No noise or disturbance can make them do so."""
+        fitted, own = self.fitted, _by_sample(self.fitted)
+        further = (
+            own[:, :, :0] if self.free is None or fitted.noise.is_white else _by_sample(self.free)
+        )
+        inputs = fitted.problem.record.inputs
+        return not fitted.is_exact and tests.equations_fail(fitted.errors, own, inputs, further)
+
+    @functools.cached_property
+    def chosen(self) -> Fitted:
+        """Under wrong equations the best predictor may simulate badly. Then it is the free run."""
+        fitted, problem = self.fitted, self.fitted.problem
+        if self.free is None or fitted.noise.is_white or not problem.record.is_driven:
+            return fitted
+        own = _from_stated_start(fitted, slice(len(problem.plan.unknown), None))
+        best = _from_stated_start(self.free, problem.stated)
+        limit = tests.WORTHWHILE if self.follows_inputs else FAR_WORSE
+        return best if best and not (own and (own.sizes < limit * best.sizes).all()) else fitted
+
+    def estimates(self) -> tuple[dict[str, float], dict[str, float]]:
+        """With standard errors whose 95 % intervals reach the predictor's estimates."""
+        values, own = self.chosen.named, self.fitted.named
+        errors = self.fitted.standard_errors()
+        return values, {n: math.hypot(errors[n], (values[n] - own[n]) / 2) for n in values}
 
 
-def gain_over(before: Outcome, after: Outcome, count: int, unevenness: float) -> Gain:
-    """By `count` more parameters. For linear regressions, the statistic is the F test's."""
-    residuals, saved = before[1], before[0] - after[0]
-    ratio = math.expm1(min(2 * max(saved, 0.0) / len(residuals.left), 500))
-    statistic = (residuals.freedom - count) * ratio / unevenness
-    held_out = saved + residuals.optimism() - after[1].optimism()
-    return Gain(statistic, float(residuals.chance(statistic, count)), held_out)
+class Trial(Fits):
+    """Its free run is fitted when it is first wanted, from the best of `starts`."""
 
+    def __init__(self, term: Term, names: dict[str, str], fitted: Fitted, starts: list[Vector]):
+        self.term, self.names = term, names  # of its parameters, by role
+        self.fitted, self._starts = fitted, starts
 
-@dataclass(frozen=True, eq=False)
-class Trial:
-    term: Term
-    names: dict[str, str]  # of its parameters, by role
-    fitted: Fitted
-    gain: Gain
+    @functools.cached_property
+    def free(self) -> Fitted | None:  # type: ignore[override]
+        fitted, noise = self.fitted, Noise.white(self.fitted.sizes)
+        if self._starts and fitted.noise.is_white:
+            return fitted
+        start = best_of(fitted.problem.at(values, noise, fitted.ranges) for values in self._starts)
+        return start and fit_free_run(start)
 
-    @property
-    def values(self) -> dict[str, float]:
-        return {role: self.fitted.named[self.names[role]] for role in self.term.parameters}
-
-    @property
-    def merit(self) -> float:
-        return self.gain.held_out - self.term.complexity
-
-
-def share_explained(before: float, after: float, readings: int) -> float:
-    """Of the squared errors, from two costs."""
-    return max(-math.expm1(min(2 * (after - before) / readings, 0.0)), 0.0)
+    def values(self, fitted: Fitted) -> dict[str, float]:
+        return {role: fitted.named[self.names[role]] for role in self.term.parameters}
 
 
 def try_term(
-    base: Fitted, near: Fitted, term: Term, values: Mapping[str, float], others: Mapping[str, float]
+    base: Fits, near: Fitted, term: Term, values: Mapping[str, float], others: Mapping[str, float]
 ) -> Trial | None:
     """From the values of `near` and then of `others`, under its noise. None if it will not run."""
-    draft = Draft(base.problem.model)
+    draft = Draft(near.problem.model)
     try:
         names = term.write(draft, values)
-        problem = Problem(draft.model(), base.problem.record)
+        problem = near.problem.of(draft.model())
     except ModelError:  # such as a state in a formula that an initial value uses
         return None
-    start = near.named | dict(others)
-    if term.driver:
-        start[f"first {names['lagged']}"] = _first_value(term, near)
+    lagged = {f"first {names['lagged']}": _first_value(term, near)} if term.driver else {}
 
-    def at(share: float) -> Fitted | None:
-        own = {names[r]: v + share * (values[r] - v) for r, v in term.values.items()}
-        return problem.at(problem.values_from(start | own), near.noise, near.ranges)
+    def beside(fitted: Fitted, own: Mapping[str, float]) -> Fitted | None:
+        start = problem.values_from(fitted.named | lagged | dict(own))
+        return problem.at(start, fitted.noise, fitted.ranges)
 
-    first = next(filter(None, map(at, SHARES if term.shapes else SHARES[:1])), None)
-    if first is None:
-        return None
-    fitted = settle(first)
-    is_new = np.isin(problem.names, [*names.values()])[problem.is_free]
-    others_only = Residuals(fitted.white, fitted.gradients[:, ~is_new], fitted.samples)
-    score = others_only.score(others_only.own_part(fitted.gradients[:, is_new][:, :1]))
-    count, unevenness = max(len(term.parameters), 1), score.unevenness if score else 1.0
-    gain = gain_over(
-        (base.cost, base.residuals), (fitted.cost, fitted.residuals), count, unevenness
+    steps = (
+        {names[role]: v + share * (values[role] - v) for role, v in term.values.items()}
+        for share in SHARES
     )
-    return Trial(term, names, fitted, gain)
+    if (first := next(filter(None, (beside(near, {**others, **s}) for s in steps)), None)) is None:
+        return None
+    if near is base.free:
+        first = with_learned_noise(descend(first))
+    fitted, starts = settle(first, rival=base.fitted.cost), list[Vector]()
+    if base.free:
+        own = {name: fitted.named[name] for name in names.values() if name in fitted.named}
+        starts = [fitted.values, first.values, problem.values_from(base.free.named | lagged | own)]
+    return Trial(term, names, fitted, starts)
 
 
 def _first_value(term: Term, near: Fitted) -> float:
-    plan, record = near.problem.plan, near.problem.record
-    if term.driver in plan.schema.inputs:
-        return float(record.inputs[0, plan.schema.inputs.index(term.driver)])
-    return float(near.predictions[0, plan.schema.outputs.index(term.place.name)])
+    schema = near.problem.plan.schema
+    if term.driver in schema.inputs:
+        return float(near.problem.record.inputs[0, schema.inputs.index(term.driver)])
+    return float(near.predictions[0, schema.outputs.index(term.place.name)])
+
+
+def _by_sample(fitted: Fitted) -> np.ndarray:
+    table = np.zeros((*fitted.seen.shape, fitted.gradients.shape[1]))
+    table[fitted.seen] = fitted.gradients
+    return table
+
+
+def _from_stated_start(fitted: Fitted, held: slice) -> Fitted | None:
+    """A free run as `simulate` makes it, with the unknowns fitted that are not `held`."""
+    values = fitted.values.copy()
+    values[fitted.problem.stated] = 0.0
+    run = fitted.problem.at(values, Noise.white(fitted.sizes), fitted.ranges)
+    return run and descend(run, held=held)

@@ -11,11 +11,11 @@ from scipy.optimize import least_squares
 from rpe._jit.block import Matrix, Vector
 from rpe.diagnosis.fitting.fitted import Fitted, Noise, Problem
 from rpe.diagnosis.fitting.noise import with_learned_noise, with_white_noise
-from rpe.estimators.gauss_newton.residual_tests import spread
+from rpe.estimators.gauss_newton.residual_tests import BAD_RUN, spread
 
 ENOUGH = 0.05  # of log-likelihood: a step that gains less is the last
 SETTLED = 0.5  # the same for a turn with the noise
-MOST_TRIALS, MOST_TURNS = 30, 5
+MOST_TRIALS, MOST_TURNS = 30, 8
 VAGUE = 100.0  # times a guess's sd: a pull that only holds what the data cannot tell
 ASTRAY = 2.0  # times the readings' own sd: a free run that errs by more is of no use
 
@@ -53,17 +53,22 @@ def descend(start: Fitted, trials: int = MOST_TRIALS, held: slice = slice(0)) ->
     return best
 
 
-def settle(start: Fitted, renew: Callable[[Fitted], Fitted] = with_learned_noise) -> Fitted:
-    best = renew(descend(start))
-    for _ in range(MOST_TURNS):
-        # The run was guided by the last noise, so it is made afresh.
-        again = (
-            best if best.noise.is_white else best.problem.at(best.values, best.noise, best.ranges)
-        )
-        moved = descend(again or best)
-        if not moved.cost < best.cost - SETTLED:
+def settle(
+    start: Fitted, renew: Callable[[Fitted], Fitted] = with_learned_noise, rival: float = math.inf
+) -> Fitted:
+    """It gives up early if it stays far behind the `rival` cost."""
+    best = latest = start
+    for turn in range(MOST_TURNS):
+        moved = descend(latest)
+        if turn and not moved.cost < best.cost - SETTLED:
             return min(best, moved, key=lambda fitted: fitted.cost)
-        best = min(moved, renew(moved), key=lambda fitted: fitted.cost)
+        latest = renew(moved)
+        if moved.noise.process.any() or latest.noise.process.any():  # the run is guided otherwise
+            latest = start.problem.at(latest.values, latest.noise, latest.ranges) or moved
+        gain = best.cost - latest.cost
+        best = latest if gain > 0 or not turn else best
+        if turn and gain < max(SETTLED, (best.cost - rival) / MOST_TURNS):
+            break
     return best
 
 
@@ -89,11 +94,15 @@ def fit_from(
     starts = [problem.values_from(guess) for guess in guesses]
     runs = [problem.at(values, Noise.white(sizes), ranges) for values in starts]
     free = best_of(run and fit_free_run(run) for run in runs)
+    spreads = np.fmax(spread(problem.record.readings), sizes)
+    problem.is_guided = not (
+        free and problem.record.is_driven and (free.sizes < BAD_RUN * spreads).all()
+    )
     found = free and settle(with_learned_noise(free))
     if found is None or not found.noise.is_white:
-        spreads = np.fmax(spread(problem.record.readings), sizes)
         rough = replace(Noise.white(sizes), process=ranges * np.min(sizes / spreads) / math.pi)
-        guided = best_of(problem.at(values, rough, ranges) for values in starts)
-        found = best_of([found, guided and settle(with_learned_noise(guided))])
+        rough = rough if problem.is_guided or found is None else found.noise
+        other = best_of(problem.at(values, rough, ranges) for values in starts)
+        found = best_of([found, other and settle(with_learned_noise(other))])
         free = best_of([free, found and fit_free_run(found)])
     return found, free

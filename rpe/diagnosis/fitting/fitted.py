@@ -20,7 +20,8 @@ from rpe.model.model import Model
 from rpe.model.start import begin, unknown_directions
 
 # Integrator steps for a trial: so many times the easiest run's, and so many for each sample.
-EFFORT_RATIO, EFFORT_EACH, FIRST_EFFORT_EACH = 5, 50, 3000
+EFFORT_RATIO, EFFORT_EACH, FIRST_EFFORT_EACH = 3, 10, 3000
+NEW_EFFORT_EACH = 30  # more, that a new term may need
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +47,10 @@ class Noise:
 class Problem:
     """A model on a record. Its unknowns are the doubts in its first state, then its parameters."""
 
-    def __init__(self, model: Model, record: Record) -> None:
+    def __init__(self, model: Model, record: Record, is_guided: bool = False) -> None:
+        """If `is_guided`, its states may have noise, by which the filter keeps them near the plant's."""
         self.model, self.record, self.plan = model, record, (plan := model._plan)
-        self.system, self._effort = plan.build(), math.inf
+        self.system, self.is_guided, self._effort = plan.build(), is_guided, math.inf
         begin(plan, self.system, record.times[0], record.inputs[0])
         stated = np.nan_to_num(self.system.initial.loading)
         self.basis = np.c_[unknown_directions(plan), stated]
@@ -60,6 +62,12 @@ class Problem:
         own = [(p.value, p.sd, p.lower, p.upper, p.prior) for p in plan.parameters.values()]
         self.guess, self.sd, self.lower, self.upper, known = np.reshape(starts + own, (-1, 5)).T
         self.is_free, self.has_prior = self.sd > 0, known > 0
+
+    def of(self, model: Model, record: Record | None = None) -> "Problem":
+        """The like for another model."""
+        other = Problem(model, record or self.record, self.is_guided)
+        other._effort = self._effort + NEW_EFFORT_EACH * len(other.record.rows)
+        return other
 
     def values_from(self, named: Mapping[str, float]) -> Vector:
         given = [named.get(name, guess) for name, guess in zip(self.names, self.guess, strict=True)]

@@ -83,7 +83,9 @@ class _Search:
         errors = np.where(fitted.seen, self.effects[:, :, -1], np.nan).T
         changes = [np.diff(error[~np.isnan(error)]) for error in errors]
         self.sizes = np.fmax([math.sqrt(c @ c / 2 / max(len(c), 1)) for c in changes], record.floor)
-        self.scales = _state_scales(fitted, self.sizes)[: len(plan.states)]
+        self.scales = _state_scales(fitted, self.sizes)[
+            : len(plan.states) * fitted.problem.is_guided
+        ]
         n, self.m = len(self.scales), record.outputs
         self.count = n if n <= MOST_OWN_LEVELS else 1
         self.longest = math.log(max(record.spans.sum(), 1.0))
@@ -101,7 +103,8 @@ class _Search:
     def starts(self) -> list[Vector]:
         old, m, lifetimes = self.fitted.noise, self.m, [math.log(FIRST_LIFETIME)] * self.m
         if not old.disturbances.any():
-            return [np.r_[[0.0] * (m - 1), [q] * self.count, [d] * m, lifetimes] for q, d in STARTS]
+            starts = STARTS if self.count else STARTS[-1:]
+            return [np.r_[[0.0] * (m - 1), [q] * self.count, [d] * m, lifetimes] for q, d in starts]
         unit = old.readings[0] / self.sizes[0]
         process = np.append(old.process, 0 * self.scales)[: len(self.scales)] / self.scales
         process = process if self.count == len(process) else process.max(keepdims=True)

@@ -21,10 +21,9 @@ ELSEWHERE = 0.4  # more, for a term in an output; and again for a signal that it
 KNEES = np.array([0.04, 0.12, 0.25, 0.4, 0.6, 0.75, 0.88, 0.96])  # shares of a signal's range
 WIDTHS = np.array([0.04, 0.1, 0.2, 0.35, 0.55, 0.8])  # shares of its largest size
 KNOTS = (0, 0.04, 0.2, 0.5, 0.8, 0.96, 1)  # quantiles of the signal that a curve follows
+NEAREST_KNOTS = 0.03  # of its range
 LAG_RATIO, LONGEST_LAG = 1.8, 0.1  # between the lags that are tried; as a share of the record
-STICKING = (
-    0.02  # of a speed's sd: dry friction turns over within this, so that it can be integrated
-)
+STICKING = 0.01  # of a speed's sd: friction turns over within this, which can be integrated
 MOST_IN_PRODUCTS = 6  # signals; of more, only an equation's own state is multiplied by the others
 MOST_PARAMETERS = 16
 FREE: Entry = {"value": 0.0}
@@ -61,7 +60,9 @@ class Catalogue:
             strangers = signal - used
             complexity += ELSEWHERE * (bool(strangers - {own}) + (place.table == "outputs"))
             told = shape.format(**{role: role for role in more})
-            told = {"offset": "constant", "friction": f"friction on {min(signal, default=0)}"}.get(label, told)
+            told = {"offset": "constant", "friction": f"friction on {min(signal, default=0)}"}.get(
+                label, told
+            )
             formula = "{size}" if shape == "1" else f"{{size}} * {shape}"
             name = f"{place.name}.{self.draft.key(place)} + {told}"
             shapes = (shape.format(**{role: entry["value"] for role, entry in more.items()}),)
@@ -73,7 +74,7 @@ class Catalogue:
         yield added("offset", "1", PLAIN)
         for s in signals.states + signals.inputs:
             yield added(f"per_{s}", s, PLAIN)
-            level = added(f"per_{s}", f"({s} - {{level}})", UNUSUAL, level=_centre(signals[s]))
+            level = added(f"per_{s}", f"({s} - {{level}})", UNUSUAL, level=_level(signals[s]))
             yield replace(level, shapes=(*level.shapes, "1"))
             if own and s != own:
                 yield added(f"from_{s}", f"({s} - {own})", USUAL)
@@ -141,6 +142,8 @@ class Catalogue:
             for lag in self._lags():
                 lagged = "{lagged}", {"lag": lag}, USUAL + ELSEWHERE, (), reason, name
                 yield Term(f"lag on {name}", place, *lagged)
+                if values[0]:
+                    yield Term(f"lag on {name}", place, *lagged, starts_at_zero=True)
         if len(np.unique(values)) < 3:
             return
         yield from _saturations(place, values, f"let {name} saturate{write}{name}")
@@ -224,14 +227,24 @@ def hats(
     signal: str, values: Vector, quantiles: "tuple[float, ...]"
 ) -> tuple[list[float], list[str]]:
     """The knots of a piecewise linear curve, and the formula that each one's height multiplies."""
-    ends = np.quantile(values, quantiles, method="nearest")
-    knots = sorted({number(end, float(np.ptp(values)) / 10) for end in ends})
+    ends, width = np.quantile(values, quantiles, method="nearest").tolist(), float(np.ptp(values))
+    apart = [ends[0]]
+    for end in ends[1:-1]:
+        apart += [end] * (min(end - apart[-1], ends[-1] - end) > NEAREST_KNOTS * width)
+    knots = [number(end, width / 10) for end in (*apart, ends[-1])]
     heights = np.eye(len(knots), dtype=int).tolist()
     return knots, [f"interp({signal}, {knots}, {row})" for row in heights]
 
 
 def _centre(values: Vector) -> Entry:
     return {"value": number(float(values.mean()), 10 * float(values.std()))}
+
+
+def _level(values: Vector) -> Entry:
+    """Near a signal's range."""
+    width = float(np.ptp(values))
+    low, high = (number(float(end), width) for end in (values.min() - width, values.max() + width))
+    return _centre(values) | {"min": low, "max": high}
 
 
 def _changes_sign(values: Vector) -> bool:
@@ -257,7 +270,8 @@ def _shapes_of(s: str, values: Vector) -> Iterator[tuple[str, str, float, dict[s
     elif values.mean() > 0:
         yield "root", f"sqrt(max({s}, 0))", USUAL + ELSEWHERE, {}
     for width in (WIDTHS * largest).tolist():
-        more = {"value": width, "min": float(f"{largest / 1000:.1g}")}
+        # Any narrower, and these two would be dry friction.
+        more = {"value": width, "min": float(f"{largest * WIDTHS[0] / 2:.1g}")}
         yield "most", f"{s} / ({{half}} + abs({s}))", ELABORATE, {"half": more}
         if is_signed:
             yield "beyond", f"({s} - clip({s}, -{{band}}, {{band}}))", ELABORATE, {"band": more}

@@ -27,6 +27,8 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("abs", "sqrt", "log", "tanh", "sin", "cos", "clip")},
 }
 
+_parse = functools.lru_cache(4096)(parse)  # each place tries the same shapes
+
 
 class Signals:
     """Each has two rows: its mean over the interval before each sample, and its value there."""
@@ -70,16 +72,16 @@ class Signals:
         spare = "_".join(self.series) + "_" if "{" in formula else ""
         spare = spare.replace("[", "").replace("]", "")
         named = {**self.series, spare: it}
-        return np.broadcast_to(work_out(parse(formula.format(it=spare))), self.series["t"].shape)
+        return np.broadcast_to(work_out(_parse(formula.format(it=spare))), self.series["t"].shape)
 
-    def lagged(self, series: Matrix, lag: float) -> Matrix:
+    def lagged(self, series: Matrix, lag: float, starts_at_zero: bool) -> Matrix:
         """Through a first-order lag from rest, as if the samples were even."""
         kept = (
             math.exp(-self.gap / lag)
             if self.continuous
             else (1 - 1 / lag) ** (self.gap / self.step)
         )
-        first = series[0, 0]
+        first = 0.0 if starts_at_zero else series[0, 0]
         return self._both(first + lfilter([1 - kept], [1, -kept], series[0] - first), True)
 
 

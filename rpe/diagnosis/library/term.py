@@ -25,6 +25,7 @@ class Term:
     shapes: tuple[str, ...] = ()
     reason: str = ""  # it leads the wording
     driver: str = ""
+    starts_at_zero: bool = False  # the lag does, as under an input that comes on in the first row
     follows: str = ""  # the signal that a parameter follows
     shift: int = 0  # samples by which an input is delayed
     names: dict[str, str] = field(default_factory=dict)  # wished for the new parameters
@@ -33,6 +34,11 @@ class Term:
     def replaces(self) -> bool:
         is_added = self.place.table in ("states", "outputs") and bool(self.shapes)
         return not is_added
+
+    @property
+    def form(self) -> tuple[str, str, bool]:
+        """Terms of one form differ only in their first guesses."""
+        return self.name, self.formula, self.starts_at_zero
 
     @property
     def values(self) -> dict[str, float]:
@@ -48,7 +54,8 @@ class Term:
             for role, entry in self.parameters.items()
         }
         if self.driver:
-            names["lagged"] = self._write_lag(draft, names["lag"])
+            names["lagged"] = draft.new_name(self.names.get("lagged", f"{name}_lagged"))
+        state = self._lag_state(draft, names["lagged"], names["lag"]) if self.driver else None
 
         def formula(it: str) -> str:
             return self.formula.format(it=it, **names)
@@ -63,15 +70,16 @@ class Term:
             draft.set_equation(self.place, formula(draft.equation(self.place)))
         else:
             draft.add(self.place, formula(""))
+        if state:
+            draft.keys["states"][names["lagged"]] = state
         return names
 
-    def _write_lag(self, draft: Draft, lag: str) -> str:
+    def _lag_state(self, draft: Draft, name: str, lag: str) -> Entry:
         """It starts at rest, if the model says where that is."""
         driver = draft.equation(self.place) if self.driver == "{it}" else self.driver
-        name = draft.new_name(self.names.get("lagged", f"{self.place.name}_lagged"))
         change = f"({summand(driver)} - {name}) / {lag}"
-        state = {draft.step: change if draft.step == "rate" else f"{name} + {change}"}
-        states, initial = draft.keys.setdefault("states", {}), driver
+        state: Entry = {draft.step: change if draft.step == "rate" else f"{name} + {change}"}
+        states, initial = draft.keys["states"], "0" if self.starts_at_zero else driver
         for other, entry in states.items():
             if "initial" in entry and not entry.keys() & {"initial_sd", "size"}:
                 initial = substituted(
@@ -80,8 +88,7 @@ class Term:
         if not draft.names_in(initial) & {*states, *draft.keys.get("implicit", ())}:
             initial = initial.removesuffix(" + 0").removeprefix("0 + ")
             state["initial"] = tree[1] if (tree := parse(initial))[0] == "number" else initial
-        states[name] = state
-        return name
+        return state
 
     def meaning(self, values: Mapping[str, float], step: str) -> str:
         table, name = self.place

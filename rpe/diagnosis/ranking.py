@@ -1,0 +1,70 @@
+"""Which of the terms that were tried pay, and in what order."""
+
+import math
+
+import numpy as np
+
+from rpe.diagnosis.gain import Gain, gain_by, held_out_share, share_explained
+from rpe.diagnosis.library.term import Term
+from rpe.diagnosis.search import Search
+from rpe.diagnosis.table import LEVELS, Row
+from rpe.diagnosis.trial import Trial
+
+# A term that helps predictions, but the free run only this share as much as another, comes after.
+MINOR = 1 / 3
+NOTABLE = 0.2  # of the free run's squared error on held-out data: less may be a disturbance's doing
+
+
+class Ranking:
+    def __init__(self, search: Search) -> None:
+        self.search, self.base = search, search.base
+        self.gains: dict[Trial, Gain] = {}
+        for trial in search.trials:
+            new = [trial.names[role] for role in trial.term.parameters]
+            self.gains[trial] = gain_by(self.base.fitted, trial.fitted, new)
+        paying = sorted(filter(self._pays, search.trials), key=self._merit, reverse=True)
+        free = self.base.free
+        shares = {t: held_out_share(free, t.free) if free and t.free else 0.0 for t in paying}
+        most = max(shares.values(), default=0.0)
+        self.paying = sorted(paying, key=lambda t: most > NOTABLE and shares[t] < MINOR * most)
+
+    def _merit(self, trial: Trial) -> float:
+        return self.gains[trial].held_out - trial.term.complexity
+
+    def _pays(self, trial: Trial) -> bool:
+        chance = self.search.allowing_for_all(trial.term, self.gains[trial].chance)
+        return chance < LEVELS["candidates"] and self._merit(trial) > 0
+
+    def _explains(self, trial: Trial) -> float:
+        """The share of the free run's squared error, or with none, of that one step ahead."""
+        base = self.base
+        before, after = (base.free, trial.free) if base.free else (base.fitted, trial.fitted)
+        return share_explained(before.cost, after.cost, len(before.white)) if after else 0.0
+
+    def rows(self) -> list[Row]:
+        """One for each name: those that pay, and then the others by their statistics."""
+        rows = {name: Row(name, "not tested") for name in self.search.untested}
+        for each in sorted(self.search.screened, key=lambda each: each.merit):
+            rows[each.term.name] = self._row(each.term, each.values, each.statistic, each.chance)
+        others = sorted(set(self.gains) - {*self.paying}, key=self._merit)
+        for trial in others + self.paying[::-1]:
+            gain, pays = self.gains[trial], trial in self.paying
+            values = trial.values(trial.chosen if pays else trial.fitted)
+            row = self._row(trial.term, values, gain.statistic, gain.chance)
+            sizes = {
+                "explains": self._explains(trial) if pays else math.nan,
+                "held_out": gain.held_out,
+            }
+            rows[row.name] = row._replace(significant=pays, **sizes)  # type: ignore[arg-type]
+        first = [rows.pop(name) for name in dict.fromkeys(t.term.name for t in self.paying)]
+        return first + sorted(rows.values(), key=lambda row: -np.nan_to_num(row.statistic, nan=-1))
+
+    def _row(self, term: Term, values: dict[str, float], statistic: float, chance: float) -> Row:
+        problem = self.base.fitted.problem
+        estimate = next(iter(values.values()), term.shift)
+        if "delay" in values:  # in whole samples, as a difference equation's is
+            estimate = math.floor(estimate / problem.record.gap + 0.5)
+        meaning = term.meaning(values, "rate" if problem.plan.continuous else "next")
+        return Row(
+            term.name, meaning, estimate, statistic, self.search.allowing_for_all(term, chance)
+        )
