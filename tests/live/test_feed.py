@@ -277,6 +277,7 @@ def test_each_unit_has_its_own_rows_and_clock():
     stream.send({"t": 1, "value": 3}, topic="b/y").send({"t": 1, "value": 4}, topic="a/u")
     stream.send(5, topic="c/y").send(6, topic="d/u").send(7, topic="c/u")
     stream.feed._absorb(stream.feed.inbox.take(0))
+    stream.feed._release(-1.0)
     assert Fed("+/+", unit=1, mark=stream.mark()).rest() == [
         {"unit": "a", "t": 0, "y": 2},
         {"unit": "a", "t": 1, "y": 1, "u": 4},

@@ -41,7 +41,7 @@ def test_kills_and_a_restart_of_the_broker_lose_and_repeat_nothing(
     size = len(messages) // len(heater) * 180
     parts = [messages[start : start + size] for start in range(0, len(messages), size)]
     command = [f"{broker.url}/{topic}", "--checkpoint", tmp_path / "run.npz", "--out", out]
-    command += ["--samples", str(len(heater))]
+    command += ["--samples", str(len(heater)), "--checkpoint-every", "100"]
 
     with running(*command):
         until(lambda: "Sending SUBACK" in broker.log)
