@@ -154,7 +154,6 @@ class Engine(Exclusive, ABC):
             recovers=self._recovers,
             finds_spikes=self._finds_spikes and not self._arguments.get("window"),
             spikes=spikes,
-            longest_gap=np.inf,
             buffer=np.zeros((self._startup, m + k + 1)),
             revise_at=min(FIRST_REVISION, self._startup),
         )

@@ -18,6 +18,7 @@ from rpe._jit.status import DECLINED, OK, REVISE, UNUSED, WHICH
 from rpe._linalg import dense
 
 FIRST_REVISION = 16  # samples; and then at 1.5 times as many, each time
+LONGEST_GAP = 1e4  # usual gaps, past which one would be too slow to cross, or upset the usual gap
 STEADY_ROWS = 256  # rows between two backups, while the shortcut lasts
 
 # What a history can hold, in the order of `Feed.columns`.
@@ -93,7 +94,7 @@ class Feed(Block):
     is_retaking: int = local()  # a sample that Python has mended, and wants to hear of
     finds_spikes: int = fixed()
     spikes: Spikes = linked()
-    longest_gap: float = local()  # usual gaps; stepping through a longer one would take too long
+    steps_through: int = local()  # a gap costs work in proportion to its length
 
     samples: int = kept()
     skipped: int = kept()
@@ -204,8 +205,12 @@ def _check(feed: Feed) -> int:
     gap, g = entry[last] - feed.sample.time, feed.sample.guard
     if feed.recovers and g.gaps and gap > 0.0 and not feed.sample.is_fresh:
         # The first gap has none before it, and is judged by the second.
-        is_early = g.gaps == 1 and g.usual_gap > feed.longest_gap * gap
-        if is_early or gap > feed.longest_gap * g.usual_gap:
+        is_long = gap > LONGEST_GAP * g.usual_gap or (
+            g.gaps == 1 and g.usual_gap > LONGEST_GAP * gap
+        )
+        if is_long and (
+            feed.steps_through or (feed.sample.is_guarded and g.gaps < guard.LEAST_GAPS)
+        ):
             return codes.GAP_TOO_LONG
     return codes.TIME_BACKWARDS if feed.samples and gap < 0.0 else OK
 

@@ -18,8 +18,6 @@ from rpe.model.spec import Parameter
 from rpe.model.start import begin, unknown_state_offset
 from rpe.model.table import fill_inputs
 
-LONGEST_GAP = 1e4  # usual gaps that are stepped through; every refit would do so again
-
 
 class ModelledEstimator(Estimator):
     _system: System
@@ -39,8 +37,7 @@ class ModelledEstimator(Estimator):
         self._sample.guard.longest_delay = feed.spikes.longest_delay = plan.longest_delay
         feed.spikes.has_model = self._is_guarded
         is_one_step = plan.has("exact") and not plan.has_events
-        if self._system.dt or (plan.continuous and not is_one_step):
-            feed.longest_gap = LONGEST_GAP
+        feed.steps_through = bool(self._system.dt or (plan.continuous and not is_one_step))
 
     def _restart_system(self, system: System, is_initial: bool) -> None:
         (readings, inputs, time), plan, state = self._entry(), self._plan, system.state.copy()

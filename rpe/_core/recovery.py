@@ -3,20 +3,22 @@
 All that it remembers is in the estimator's blocks, so it serves a bank's streams too.
 """
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rpe._core import spikes
 from rpe._core.checkpoint import saved_arrays
-from rpe._core.guard import GRACE
+from rpe._core.guard import GRACE, LEAST_GAPS
 from rpe._jit import status as codes
 from rpe.errors import Error
 
 AGREEING = 3  # samples in a row, rising in time, that show a clock to have been reset
 FAR_BACK = 20.0  # gaps; after a shorter step back, the clock is waited for
+MOST_LOST = 100  # rows; an early spike is judged within so many
 
 # The others are the sample's own fault, or the printed LEKF's.
 MENDABLE = (
@@ -136,8 +138,6 @@ class Recovery:
     def _mend(self, level: str) -> None:
         feed, sample, guard, s = self.feed, self.sample, self.sample.guard, self.spikes
         column = self.column
-        if level == "whole":
-            self._start_again()
         guard.rejected += self.code in (codes.OWN_SPIKE, codes.PAST_SPIKE)
         if level == "value":
             s.left_out[column] = 1
@@ -148,27 +148,51 @@ class Recovery:
                 rows[..., column][rows[..., column] == s.value[column]] = usual
             sample.inputs[sample.inputs == s.value[column]] = usual
             spikes.forget(s, column)
+        feed.restarts += 1
+        if level == "whole":
+            self._start_again()
+            return
         if self.step < 0:
             feed.first_time += self.step * (self.time < feed.previous_time)
-            sample.time, feed.last_used = self.time, self.time - self.gap
-        feed.restarts, sample.is_fresh = feed.restarts + 1, 1
-        guard.grace, guard.is_lost, guard.is_counted = GRACE, 1, 1
-        if level == "whole":
-            feed.first_time = sample.time = self.time
-            return
+            sample.time = self.time
+        if self.step < 0 or guard.gaps < LEAST_GAPS:  # so early, it would pass for the usual gap
+            feed.last_used = self.time - self.gap
+        sample.is_fresh, guard.grace, guard.is_lost, guard.is_counted = 1, GRACE, 1, 1
         guard.stale_for = guard.longest_delay
         with np.errstate(all="ignore"):
             self.estimator._restart(is_initial=level == "initial")
 
     def _start_again(self) -> None:
-        """As new, but for the counts."""
-        estimator, feed = self.estimator, self.feed
+        """As new, but for the counts. A model's stated start held at the first sample, so it
+        crosses as many rows as were lost, with no readings."""
+        estimator, feed, sample = self.estimator, self.feed, self.sample
+        count = int(feed.samples)
+        lost = min(count + max(feed.refusals - 1, 0) * (self.step < 0), MOST_LOST)
         fresh = saved_arrays(estimator._from_arguments(estimator._arguments)._blocks)
         stay = ("spikes.", "feed.samples", "feed.restarts", "guard.rejected", "sample.inputs")
         for key, array in saved_arrays(estimator._blocks).items():
             if not key.startswith(stay):
                 array[...] = fresh[key]
-        feed.skipped, feed.revise_at = feed.samples, min(feed.revise_at, len(feed.buffer))
+        feed.revise_at, feed.first_time = min(feed.revise_at, len(feed.buffer)), self.time
+        with self._trying(is_held=False):
+            feed.entry[: len(sample.readings)], feed.samples = np.nan, 0
+            for back in range(lost if sample.is_guarded else 0, 0, -1):
+                feed.entry[-1] = self.time - back * self.gap
+                estimator._take_entry()
+        feed.skipped = feed.samples = count
+        sample.time = min(sample.time, self.time) if feed.begun else self.time
+
+    @contextlib.contextmanager
+    def _trying(self, is_held: bool) -> Iterator[None]:
+        """For made-up entries, which no monitor sees."""
+        feed, sample = self.feed, self.sample
+        before = feed.entry.copy(), feed.timed, sample.watched
+        feed.timed, feed.recovers, sample.watched, sample.is_held = 1, 0, 0, is_held
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        finally:
+            (feed.entry, feed.timed, sample.watched), feed.recovers, sample.is_held = before, 1, 0
 
     def _usual_gap(self) -> float:
         feed = self.feed
@@ -178,17 +202,15 @@ class Recovery:
 
     def _can_go_on(self) -> bool:
         """A restart takes no step, so it would hide a model that fails at every one."""
-        estimator, feed, sample = self.estimator, self.feed, self.sample
-        undo, before = self._snapshot(), (feed.entry.copy(), feed.timed, sample.watched)
-        feed.timed, feed.recovers, sample.watched, sample.is_held = 1, 0, 0, 1
+        take, undo = self.estimator._take_entry, self._snapshot()
         try:
-            with np.errstate(all="ignore"):
-                if estimator._take_entry() != codes.OK:
+            with self._trying(is_held=True):
+                if take() != codes.OK:
                     return False
-                feed.entry[: len(sample.readings)], feed.entry[-1] = np.nan, self.time + self.gap
-                return bool(estimator._take_entry() == codes.OK)
+                entry = self.feed.entry
+                entry[: len(self.sample.readings)], entry[-1] = np.nan, self.time + self.gap
+                return bool(take() == codes.OK)
         except Error:
             return False
         finally:
-            (feed.entry, feed.timed, sample.watched), feed.recovers, sample.is_held = before, 1, 0
             undo()

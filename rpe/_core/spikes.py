@@ -14,7 +14,7 @@ FAR = 5.0  # widths of its range; a nearer spike weighs no more than about 100 s
 FAR_FIRST = 30.0  # times the second reading: a first one that is less may be a fast decay's
 EARLY = 16  # samples, before which a range says little; a spike is judged once so many more came
 PLAIN = 1000.0  # times the largest of the others: so wild a one need not wait
-ASTRAY = 3.0  # times the largest reading: an early error that speaks against an input's spike
+ASTRAY = 3.0  # widths of the readings' range: an early error that speaks against an input's spike
 HORIZON = 64  # samples, and then any delay, within which an input's effect shows
 
 
@@ -182,7 +182,7 @@ def has_spoiled_start(s: Spikes, c: int) -> bool:
         return s.was_used[c] > 0 and (is_plain or not s.looks_back)
     is_refuted = is_plain and not s.has_model
     for j in range(len(s.last) * s.has_model):
-        is_refuted |= s.early_error[j] > ASTRAY * _size(s, j) > 0.0
+        is_refuted |= s.early_error[j] > ASTRAY * (s.highest[j] - s.lowest[j]) >= 0.0
     return is_refuted
 
 

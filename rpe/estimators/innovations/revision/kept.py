@@ -28,7 +28,6 @@ def as_record(e: Excerpt, plan: Plan) -> Record:
     rows, numbers = e.rows[slots, places], e.numbers[slots]
     marks = np.where(rows[:, -1] == FRESH, RESTARTED, np.where(rows[:, -1], LOST, NONE))
     marks = np.where(np.diff(numbers, prepend=0) > 1, slots, marks)
-    marks[:1][marks[:1] == RESTARTED] = LOST  # the estimator began again
     record = Record(rows[:, : -m - 1].copy(), rows[:, -m - 1 : -1].copy(), marks, e.states)
     for start in (
         np.flatnonzero((marks >= 0) | (marks == RESTARTED)) if plan.has_events or plan.lags else ()
