@@ -41,7 +41,9 @@ def dated(table):
 
 
 @pytest.mark.parametrize("form", [dated, pd.DataFrame])
-@pytest.mark.parametrize("at, by", [(0, YEAR), (0, -YEAR), (1, YEAR), (200, 5), (399, YEAR)])
+@pytest.mark.parametrize(
+    "at, by", [(0, YEAR), (0, -YEAR), (1, YEAR), (1, -YEAR), (200, 5), (399, YEAR)]
+)
 def test_case_55_a_row_with_a_wild_time_is_dropped_and_counted(form, at, by):
     expected = run(form(RECORD.drop(at)))
     found = run(form(spoiled("t", at, RECORD["t"][at] + by)))

@@ -166,3 +166,11 @@ def test_run_update_a_checkpoint_and_a_bank_recover_alike(tmp_path):
     bank.run(*(np.array([RECORD[name], table[name]]) for name in ("y", "u", "t")))
     assert_same(bank[1].estimator, whole.estimator)
     assert not bank.errors and not bank[0].estimator.rejected
+
+
+@pytest.mark.parametrize("at", [20, 600])
+def test_a_wild_reading_neither_blinds_a_monitor_of_signals_nor_stands_as_a_fault(at):
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(1400, 2)), columns=["a", "b"])
+    table.loc[1200:, "a"] += 4
+    history = rpe.Monitor().run(spoiled("a", at, 65535, table))
+    assert not history.in_fault[700:1200].any() and history.in_fault[1250:].all()

@@ -54,7 +54,7 @@ class TimeFilter:
             else:
                 passed.append(self._pass(self.ahead))
             self.ahead = None
-        if time - self.last > LEAP * self.usual_gap > 0.0:
+        if math.inf > time - self.last > LEAP * self.usual_gap > 0.0:
             self.ahead = time, row
         else:
             passed.append(self._pass((time, row)))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from rpe._core.guard import placeholders_in
+from rpe._core.spikes import FAR
 from rpe._jit.block import Indices, Matrix, Vector
 from rpe.monitoring.signals.step import Predictors
 from rpe.monitoring.tuning import (
@@ -21,11 +22,12 @@ from rpe.monitoring.tuning import (
 RIDGE = 1e-3  # in units of the signals' spreads; it only keeps twins apart
 EXACT = 1e-5  # of its spread: a signal that is predicted so well is a counter or a clock
 LEAST_READINGS = 4 * OWN_LAGS
+BULK = 0.03  # the share at each end that a signal's range leaves out
 SPARSE = 0.05  # the share of missing readings from which holding them is part of the model
 
 
 def fit_reference(p: Predictors, readings: Matrix) -> None:
-    readings = np.where(placeholders_in(readings), np.nan, readings)
+    readings = np.where(placeholders_in(readings) | _spikes_in(readings), np.nan, readings)
     is_read, table = ~np.isnan(readings), pd.DataFrame(readings)
     p.centre, spread = table.mean().fillna(0).to_numpy(), table.std(ddof=0).fillna(0).to_numpy()
     is_watched = (table.nunique() > 1).to_numpy() & (is_read.sum(axis=0) >= LEAST_READINGS)
@@ -48,6 +50,16 @@ def fit_reference(p: Predictors, readings: Matrix) -> None:
     if is_watched.any():
         _fit_jointly(p, values, lags, is_read, np.flatnonzero(is_watched))
     p.is_fitted = True
+
+
+def _spikes_in(readings: Matrix) -> Any:
+    """Lone readings so far out that they would make every later fault look small."""
+    table = pd.DataFrame(readings)
+    low, high = table.quantile([BULK, 1 - BULK]).to_numpy()
+    is_far = (abs(table - table.median()) > FAR * (high - low)) & (high > low)
+    return (
+        is_far & ~is_far.shift(1, fill_value=False) & ~is_far.shift(-1, fill_value=False)
+    ).values
 
 
 def _regress(regressors: Matrix, target: Vector, ridge: float) -> tuple[Vector, Matrix]:

@@ -7,6 +7,7 @@ it sees signals that have grown noisy, or that no longer agree with each other.
 
 import math
 
+from rpe._core.guard import WILD
 from rpe._jit import Routine, kernel
 from rpe._jit.block import Block, Indices, Matrix, Vector, kept, linked, local
 from rpe._jit.status import OK, REVISE
@@ -154,15 +155,21 @@ def take_as_normal(w: SignalWatch) -> None:
 
 
 @kernel
+def _step(distance: float, sd: float) -> float:
+    """Of a baseline, which one wild reading must not carry off."""
+    return min(max(distance, -WILD * sd), WILD * sd) / BASELINE
+
+
+@kernel
 def _remember(w: SignalWatch) -> None:
     """The baselines follow only healthy samples, and only once those have left the window."""
     p, k = w.predictors, w.position % WINDOW
     w.count, w.position = min(w.count + 1 - w.stands, 3 * BASELINE), w.position + 1
     for j in range(len(w.means)):
         if not w.stands:
-            w.baseline[j] += (w.own_errors[k, j] - w.baseline[j]) / BASELINE
-            w.joint_baseline[j] += (w.joint_errors[k, j] - w.joint_baseline[j]) / BASELINE
-            w.usual[j] += (w.readings[k, j] - w.usual[j]) / BASELINE
+            w.baseline[j] += _step(w.own_errors[k, j] - w.baseline[j], 1.0)
+            w.joint_baseline[j] += _step(w.joint_errors[k, j] - w.joint_baseline[j], 1.0)
+            w.usual[j] += _step(w.readings[k, j] - w.usual[j], p.spread[j])
             w.variance[j] += (w.means[j] ** 2 - w.variance[j]) / w.count
         w.own_errors[k, j], w.joint_errors[k, j] = _own_error(w, j), p.joint_errors[j]
         w.readings[k, j] = p.centre[j] + p.spread[j] * p.past[j, 0]
