@@ -159,6 +159,11 @@ def of_diagnosis(found: Any, subject: Any, record: pd.DataFrame) -> Page:
         with contextlib.suppress(Error):
             run = free_run_on(subject.with_params(**found.params), record)
             page.pictures["On its inputs alone"] = picture("free_run", run)
+    if found.improved:
+        with contextlib.suppress(Error):
+            run = free_run_on(found.improved, record)
+            page.pictures["With the first term added"] = picture("free_run", run)
+        page.texts["The model with that term"] = found.improved.to_toml()
     return page
 
 

@@ -78,6 +78,8 @@ def _update(
                 continue
             is_inline = True
         table[key] = _inline(value) if is_inline and isinstance(value, dict) else value
+        if isinstance(value, dict) and not is_inline and path:  # another table may follow it
+            table[key].add(tomlkit.nl())
 
 
 def _inline(table: dict[str, Any]) -> Any:

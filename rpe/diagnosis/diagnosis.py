@@ -94,5 +94,12 @@ class Diagnosis(Plotted):
 
     _kind = "diagnosis"
 
+    @property
+    def _foremost(self) -> pd.DataFrame:
+        """The candidates to show: if any were fitted in full, not those that were only screened."""
+        table = self.candidates
+        is_fitted = table["held_out"].notna()
+        return table[is_fitted | table["p_value"].isna()] if is_fitted.any() else table
+
     def __repr__(self) -> str:
         return "\n".join(tell(self))

@@ -1,9 +1,11 @@
 """Weighs the accounts of a model's errors against each other: a term, a movement, or neither."""
 
 import numpy as np
+from scipy.stats import spearmanr
 
 from rpe._jit.block import Matrix
 from rpe.diagnosis.diagnosis import Account, Path
+from rpe.diagnosis.library.signals import Signals
 from rpe.diagnosis.library.term import Declared
 from rpe.diagnosis.movements import AS_GOOD, find_movements, path_of
 from rpe.diagnosis.ranking import Ranking
@@ -12,6 +14,8 @@ from rpe.diagnosis.table import LEVELS, Row
 from rpe.diagnosis.trial import Fits, Trial
 
 OUTDONE = 1.5  # times a term's gain: a movement in time that gains so much may be its cause
+FAR = 5.0  # times both its guess and its estimate: a parameter that a term moves so far is told
+ONE_WAY = 0.95  # a signal's rank correlation with time, beyond which the two cannot be told apart
 DISTURBED = 1.2  # times the error one step ahead: a free run that errs by more has a disturbance
 
 
@@ -38,6 +42,7 @@ class Findings:
             left = find_movements(best, self._gain(best))
             self.movements = [each for each in left if each.parameter in base.fitted.named]
             self._note_rival(best)
+            self._note_upheaval(best)
         fitted = self.base.fitted
         is_held = not fitted.is_exact and fitted.residuals.is_held_back(LEVELS["whiteness"])
         if is_held and not best:
@@ -61,11 +66,26 @@ class Findings:
         return min(costs[0], movement.cost) - costs[1] < self._gain(trial) / 2
 
     def _note_rival(self, best: Trial) -> None:
-        for movement in self._in_time[:1]:
-            if movement.gain.held_out > AS_GOOD * self._gain(best) and best.term.follows:
+        if not (signal := best.term.follows):
+            return
+        values = Signals(best.fitted, {})[signal]
+        is_one_way = abs(spearmanr(values, np.arange(len(values)))[0]) > ONE_WAY
+        if is_one_way or any(m.gain.held_out > AS_GOOD * self._gain(best) for m in self._in_time):
+            self.notes.append(
+                f"A change over time would fit about as well as one with {signal}. To tell the two "
+                f"apart, record {signal} going both up and down."
+            )
+
+    def _note_upheaval(self, best: Trial) -> None:
+        """A term can fit by giving the parameters other meanings than the user's."""
+        guesses, before = self.base.fitted.problem.model.params, self.base.chosen.named
+        after, errors = best.estimates()
+        for name in self.base.fitted.problem.plan.parameters:
+            sizes = [abs(guesses[name]), abs(before[name])]
+            if abs(after[name]) > max(FAR * max(sizes), errors[name]) and guesses[name]:
                 self.notes.append(
-                    f"A change of {movement.parameter} over time would fit about as well. To tell "
-                    f"the two apart, record {best.term.follows} going both up and down."
+                    f"With the first term, {name} goes from {before[name]:.3g} to {after[name]:.3g}. "
+                    "If that cannot be so, give it a max or a min, and diagnose again."
                 )
 
     @property
@@ -104,4 +124,4 @@ class Findings:
             if (movement.parameter, movement.signal) == (name, signal):
                 return path_of(movement.subject, name, signal)
         assert self.best
-        return path_of(self.base.chosen.under(self.best.chosen.noise), name, signal)
+        return path_of(self.base.chosen.under(self.best.fitted.noise), name, signal)

@@ -12,6 +12,7 @@ from rpe.diagnosis.trial import Trial
 
 # A term that helps predictions, but the free run only this share as much as another, comes after.
 MINOR = 1 / 3
+LEAST_SHARE = 0.01  # of the squared error: on a long record, less can be significant
 NOTABLE = 0.2  # of the free run's squared error on held-out data: less may be a disturbance's doing
 
 
@@ -23,17 +24,32 @@ class Ranking:
             new = [trial.names[role] for role in trial.term.parameters]
             self.gains[trial] = gain_by(self.base.fitted, trial.fitted, new)
         paying = sorted(filter(self._pays, search.trials), key=self._merit, reverse=True)
-        free = self.base.free
-        shares = {t: held_out_share(free, t.free) if free and t.free else 0.0 for t in paying}
-        most = max(shares.values(), default=0.0)
-        self.paying = sorted(paying, key=lambda t: most > NOTABLE and shares[t] < MINOR * most)
+        self.paying = self._by_free_run(paying) if paying and self.base.free else paying
+
+    def _by_free_run(self, paying: list[Trial]) -> list[Trial]:
+        """On a real plant, the term that predicts best may do little for a simulation.
+
+        If the model is still wrong with that term, any that does no harm to predictions may win.
+        """
+        assert self.base.free
+        harmless = [t for t, gain in self.gains.items() if gain.held_out > 0 and t not in paying]
+        trials = paying + harmless * paying[0].is_wrong
+        shares = {t: held_out_share(self.base.free, t.free) if t.free else 0.0 for t in trials}
+        if (most := max(shares.values())) < NOTABLE:
+            return paying
+        major = [trial for trial in trials if shares[trial] >= MINOR * most]
+        major.sort(key=lambda t: 0.0 if t in paying else 1 / shares[t])
+        return major + [trial for trial in paying if trial not in major]
 
     def _merit(self, trial: Trial) -> float:
         return self.gains[trial].held_out - trial.term.complexity
 
     def _pays(self, trial: Trial) -> bool:
         chance = self.search.allowing_for_all(trial.term, self.gains[trial].chance)
-        return chance < LEVELS["candidates"] and self._merit(trial) > 0
+        if not (chance < LEVELS["candidates"] and self._merit(trial) > 0):
+            return False
+        one_step = share_explained(self.gains[trial].held_out, 0.0, len(trial.fitted.white))
+        return one_step > LEAST_SHARE or self._explains(trial) > LEAST_SHARE
 
     def _explains(self, trial: Trial) -> float:
         """The share of the free run's squared error, or with none, of that one step ahead."""

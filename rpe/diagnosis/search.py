@@ -18,8 +18,8 @@ from rpe.diagnosis.trial import Fits, Trial, try_term
 Progress = Callable[[str, float | None], None]
 Start = tuple[Screened, Fitted]  # a term, and the fit beside which it was screened
 
-MOST_REFITS, MOST_DELAYS = 7, 2  # lags, and the other forms of the best term, come on top
-MOST_CURVES = 1  # from each screening: they fit a little of anything, and would crowd out the rest
+# Full fits. Curves fit a little of anything and would crowd out the rest, so they are counted apart.
+MOST_REFITS, MOST_CURVES, MOST_DELAYS = 5, 3, 2
 WORTH_A_FIT = 0.5  # a p-value, allowing for how many were tried
 RIVAL = 0.2  # of the best score: a term with less is not fitted
 SAME = 1e-3  # the relative difference of two scores that shows them to be of one term
@@ -121,17 +121,20 @@ def _shortlist(screens: list[list[Start]]) -> list[Start]:
     """In turn from each screening. A score understates a lag, so the best of each is added."""
     ranked = [*map(_distinct, screens)]
     strong = [[s for s in starts if s[0].gain >= RIVAL * starts[0][0].gain] for starts in ranked]
-    chosen: dict[str, Start] = {}
+    terms, curves = dict[str, Start](), dict[str, Start]()
     for start in filter(None, itertools.chain(*itertools.zip_longest(*strong))):
-        if len(chosen) < MOST_REFITS:
-            chosen.setdefault(start[0].term.name, start)
+        term = start[0].term
+        if term.follows and len(term.shapes) > 1:
+            curves.setdefault(term.place.name, start)
+        elif len(terms) < MOST_REFITS:
+            terms.setdefault(term.name, start)
     lags = [start for start in screens[0] if start[0].term.driver and not start[0].term.shapes]
     for table in ("outputs", "inputs"):
         own = (start for start in lags if start[0].term.place.table == table)
         best = max(own, key=lambda start: start[0].gain, default=None)
         if best and best[0].merit > 0:
-            chosen.setdefault(best[0].term.name, best)
-    return [*chosen.values()]
+            terms.setdefault(best[0].term.name, best)
+    return [*terms.values(), *itertools.islice(curves.values(), MOST_CURVES)]
 
 
 def _distinct(starts: list[Start]) -> list[Start]:
@@ -141,6 +144,4 @@ def _distinct(starts: list[Start]) -> list[Start]:
         gain = start[0].gain
         if gain > 0 and not any(abs(other.gain / gain - 1) < SAME for other, _ in kept):
             kept.append(start)
-    kept.sort(key=lambda start: -start[0].merit)
-    curves = [start for start in kept if start[0].term.follows and len(start[0].term.shapes) > 1]
-    return [start for start in kept if start not in curves[MOST_CURVES:]]
+    return sorted(kept, key=lambda start: -start[0].merit)

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+from rpe.diagnosis.table import LEVELS
+
 VERDICTS = {
     True: "The model is adequate: no test finds fault with it.",
     False: "The model is not adequate.",
@@ -24,7 +26,7 @@ def tell(found: Any) -> Iterator[str]:
     for name in found.drifting:
         yield from _movement(found, name)
     for interval in found.intervals:
-        yield f"It fails over {interval}, which hold {_percent(interval.share)} of the squared error."
+        yield f"It fails over {interval}, which hold {_percent(interval.share)} of the squared one-step error."
     yield from (f"The errors in {name} are correlated in time." for name in found.correlated)
     if account and found.improved is None:
         yield from _left_over(found, account)
@@ -43,12 +45,17 @@ def _percent(share: float) -> str:
 
 def _terms(wanted: Any) -> Iterator[str]:
     for rank, (_, row) in enumerate(wanted[:MOST_TOLD].iterrows()):
-        is_near = row["held_out"] > NEAR * wanted["held_out"].iloc[0]
-        lead = "About as much" if is_near else "Less so"
-        lead = lead if rank else "The data ask for this most"
-        chance = f"p = {row['p_value']:.2g}" if row["p_value"] >= 1e-9 else "p < 1e-9"
-        size = f"It explains {_percent(row['explains'])} of the squared error"
-        yield f"{lead}: {row['meaning']}. {size} ({chance})."
+        is_near = all(row[size] > NEAR * wanted[size].iloc[0] for size in ("held_out", "explains"))
+        lead = ("About as much" if is_near else "Less so") if rank else "The data ask for this most"
+        size, chance = (
+            f"It explains {_percent(row['explains'])} of the squared error",
+            row["p_value"],
+        )
+        if chance < LEVELS["candidates"]:
+            size += f" (p = {chance:.2g})" if chance >= 1e-9 else " (p < 1e-9)"
+        else:
+            size += ", though it hardly helps a prediction one step ahead"
+        yield f"{lead}: {row['meaning']}. {size}."
 
 
 def _movement(found: Any, name: str) -> Iterator[str]:

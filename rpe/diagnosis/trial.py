@@ -12,11 +12,12 @@ from rpe.diagnosis.fitting.fitted import Fitted, Noise
 from rpe.diagnosis.fitting.noise import with_learned_noise
 from rpe.diagnosis.library.draft import Draft
 from rpe.diagnosis.library.term import Term
+from rpe.diagnosis.stretches import failing_stretches
 from rpe.errors import ModelError
 from rpe.estimators.gauss_newton import residual_tests as tests
 
 SHARES = (1.0, 0.3, 0.03)  # of the screening's step; a fit starts from the first that will run
-FAR_WORSE = 1.5  # times the best free run's error: a disturbance seldom accounts for so much
+FAR_WORSE = 1.25  # times the best free run's error: a disturbance seldom accounts for so much
 
 
 class Fits:
@@ -33,7 +34,14 @@ class Fits:
             own[:, :, :0] if self.free is None or fitted.noise.is_white else _by_sample(self.free)
         )
         inputs = fitted.problem.record.inputs
-        return not fitted.is_exact and tests.equations_fail(fitted.errors, own, inputs, further)
+        return not fitted.is_exact and bool(
+            tests.equations_fail(fitted.errors, own, inputs, further)
+        )
+
+    @property
+    def is_wrong(self) -> bool:
+        stretches = (failing_stretches(errors, tests.LEVEL) for errors in self.fitted.errors.T)
+        return self.follows_inputs or any(stretches)
 
     @functools.cached_property
     def chosen(self) -> Fitted:
@@ -43,7 +51,7 @@ class Fits:
             return fitted
         own = _from_stated_start(fitted, slice(len(problem.plan.unknown), None))
         best = _from_stated_start(self.free, problem.stated)
-        limit = tests.WORTHWHILE if self.follows_inputs else FAR_WORSE
+        limit = tests.WORTHWHILE if self.is_wrong else FAR_WORSE
         return best if best and not (own and (own.sizes < limit * best.sizes).all()) else fitted
 
     def estimates(self) -> tuple[dict[str, float], dict[str, float]]:

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from rpe.report import canvas
 from rpe.report.canvas import AMBER, BLUE, GREY, RED, TEXT, add_key, draw_panels, short, title
+from rpe.report.diagnoses import diagnosis as diagnosis
 from rpe.report.free_runs import fit as fit
 from rpe.report.free_runs import free_run as free_run
 from rpe.report.panels import Panel, as_drawn, panels_of, times_of
@@ -18,9 +19,7 @@ from rpe.report.thinning import History
 
 MOST_NAMED = 8  # alarms in one panel
 MOST_SHADED = 200  # faults
-MOST_BARS = 6
 DIGIT_WIDTH, DIGIT_HEIGHT = 0.018, 0.1  # of a label, as shares of the smallest panel
-LEAST_STATISTIC = 20  # that the axis reaches: past the χ² at which a term is usually asked for
 
 
 def trajectory(history: History, names: Collection[str] | None, figure: Figure) -> None:
@@ -75,32 +74,6 @@ def _mark_alarms(axes: Any, panel: Panel, alarms: list[Any]) -> None:
             bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 0},
             **place,
         )
-
-
-def diagnosis(found: Any, figure: Figure) -> None:
-    tested = found.candidates.dropna(subset="statistic")[:MOST_BARS]
-    panels = [
-        p for p in panels_of(found.trajectory) if p.about != "estimate" or p.name in found.params
-    ]
-    all_axes = draw_panels(figure, times_of(found.trajectory), panels, spare=not tested.empty)
-    for axes in all_axes[: min(len(panels), canvas.MOST_PANELS)]:
-        for stretch in found.intervals:
-            span = stretch.start_time, stretch.end_time
-            axes.axvspan(*span, color=AMBER, alpha=0.2, linewidth=0, label="the model fails")
-    if not tested.empty:
-        axes, colours = all_axes[-1], [RED if flag else GREY for flag in tested["significant"]]
-        bars = axes.barh(range(len(tested)), tested["statistic"], color=colours, height=0.6)
-        axes.bar_label(bars, [_chance(p) for p in tested["p_value"]], padding=3, fontsize=8)
-        axes.set_xlim(0, max(1.3 * axes.get_xlim()[1], LEAST_STATISTIC))
-        axes.set_yticks(range(len(tested)), [short(str(n), 28) for n in tested.index], **TEXT)
-        axes.set_ylim(max(len(tested), 3) - 0.5, -0.5)
-        axes.set_xlabel("χ²")
-        title(axes, "Missing terms", "red where the data ask for it")
-    add_key(figure)
-
-
-def _chance(p: float) -> str:
-    return f"p = {p:.2g}" if p >= 1e-9 else "p < 1e-9"
 
 
 def forecast(ahead: Any, figure: Figure) -> None:

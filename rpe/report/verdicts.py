@@ -11,6 +11,7 @@ from rpe.report.digits import rounded
 from rpe.report.pages import Page
 from rpe.report.panels import Z
 
+MOST_TERMS = 12
 ENDS = 5  # rows of a long table that a notebook shows at each end
 
 
@@ -80,7 +81,10 @@ def of_forecast(ahead: Any) -> Page:
 
 def of_diagnosis(found: Any) -> Page:
     verdict, *reasons = str(found).split("\n")
-    tables = {"Estimates": estimates(found), "Terms that may be missing": found.candidates}
+    tables = {
+        "Estimates": estimates(found),
+        "Terms that may be missing": found._foremost[:MOST_TERMS],
+    }
     return Page(
         verdict, found.adequate, reasons, {"The record": picture("diagnosis", found)}, tables
     )

@@ -27,7 +27,11 @@ def wander(rng, count, pole=0.99):
 
 
 def weather(rng, count):
-    return 15 + 5 * np.sin(np.arange(count) / rng.uniform(30, 70) + rng.uniform(0, 6)) + 2 * wander(rng, count)
+    return (
+        15
+        + 5 * np.sin(np.arange(count) / rng.uniform(30, 70) + rng.uniform(0, 6))
+        + 2 * wander(rng, count)
+    )
 
 
 @dataclass(frozen=True)
@@ -45,8 +49,10 @@ class Plant:
 
     def records(self, seeds, count=1200, on=1, disturbance=0.0):
         """Each with the noise's sd. `clean` is the plant's own answer, and `y` the reading."""
-        randoms = [np.random.default_rng([seed, len(self.model)]) for seed in seeds]
-        tables = [pd.DataFrame({**self.inputs(r, count), "decoy": weather(r, count)}) for r in randoms]
+        randoms = [np.random.default_rng([seed, *self.names[0].encode()]) for seed in seeds]
+        tables = [
+            pd.DataFrame({**self.inputs(r, count), "decoy": weather(r, count)}) for r in randoms
+        ]
         signals = {name: np.transpose([table[name] for table in tables]) for name in tables[0]}
         x, clean, h = np.zeros((self.states, len(tables))), [], 1 / PIECES
         for piece in range(count * PIECES):
@@ -63,7 +69,9 @@ class Plant:
 
 
 def one_state(rate, inputs=("u",), head="", **guesses):
-    listed = "\n".join(f"{name} = {{ value = {value}, min = 0 }}" for name, value in guesses.items())
+    listed = "\n".join(
+        f"{name} = {{ value = {value}, min = 0 }}" for name, value in guesses.items()
+    )
     return f"""{head}time = "t"
 inputs = {[*inputs, "decoy"]}
 [parameters]
@@ -140,7 +148,10 @@ PLANTS = {
         ("curve of u", "x.rate + u^2"),
     ),
     "a pump that saturates": Plant(
-        LAG, lag(lambda x, s, t, on: 2 * np.minimum(s["u"], 10 - 2.5 * on)), valve, ("saturation of u",)
+        LAG,
+        lag(lambda x, s, t, on: 2 * np.minimum(s["u"], 10 - 2.5 * on)),
+        valve,
+        ("saturation of u",),
     ),
     "a dead band": Plant(
         LAG,
@@ -187,7 +198,10 @@ PLANTS = {
             (2 * (x[1] if on else s["u"]) + 0.8 * s["air"] - x[0]) / 12,
             (s["u"] - x[1]) / 4,
         ],
-        lambda rng, count: {"u": np.r_[0, levels(rng, count - 1, 0, 10)], "air": levels(rng, count, 0, 20)},
+        lambda rng, count: {
+            "u": np.r_[0, levels(rng, count - 1, 0, 10)],
+            "air": levels(rng, count, 0, 20),
+        },
         ("lag on u",),
         states=2,
     ),

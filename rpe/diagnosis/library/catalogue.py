@@ -157,10 +157,13 @@ class Catalogue:
             entries = {"band": {"value": float(width), "min": 0}}
             yield Term(f"dead band of {name}", place, band, entries, UNUSUAL, (), reason)
         title, reason = f"curve of {name}", f"let {name} act along a curve{write}{name}"
-        square = "{it} * abs({it})" if _changes_sign(values) else "{it}^2"
+        # Far from 0, a plain square would mostly be an offset.
+        is_far = abs(values).min() > np.ptp(values)
+        square = f"{_centred('{it}', values)}^2" if is_far else "{it}^2"
+        square = "{it} * abs({it})" if _changes_sign(values) else square
         bent = f"{{it}} + {{bend}} * {square}"
         yield Term(title, place, bent, {"bend": FREE}, USUAL, (square,), reason)
-        if values.min() >= 0:
+        if values.min() >= 0 and not is_far:
             top = f"{values.max():.2g}"
             shape = f"{{it}} * log(max({{it}} / {top}, 1e-9))"
             power = (
@@ -171,9 +174,7 @@ class Catalogue:
 
     def _following(self, name: str, signal: str) -> Iterator[Term]:
         place, entry = Place("parameters", name), self.draft.entry(name)
-        centre = _centre(self.signals[signal])["value"]
-        change = f"({signal} - {centre!r})".replace("- -", "+ ").replace(".0)", ")")
-        change = change if centre else signal
+        change = _centred(signal, self.signals[signal])
         line = Term(
             f"{name} follows {signal}",
             place,
@@ -240,6 +241,11 @@ def _centre(values: Vector) -> Entry:
     return {"value": number(float(values.mean()), 10 * float(values.std()))}
 
 
+def _centred(signal: str, values: Vector) -> str:
+    centre = _centre(values)["value"]
+    return f"({signal} {'-' if centre > 0 else '+'} {abs(centre):.15g})" if centre else signal
+
+
 def _level(values: Vector) -> Entry:
     """Near a signal's range."""
     width = float(np.ptp(values))
@@ -253,8 +259,14 @@ def _changes_sign(values: Vector) -> bool:
 
 def _knees(values: Vector) -> list[Entry]:
     low, high = np.quantile(values, [0.002, 0.998])
-    knees = (low + KNEES * (high - low)).tolist() if high > low else []
-    return [{"value": knee, "sd": float(f"{(high - low) / 4:.1g}")} for knee in knees]
+    if not high > low:
+        return []
+    width = float(high - low)
+    bounds = {
+        "min": number(values.min() - width / 20, width),
+        "max": number(high + width / 2, width),
+    }
+    return [{"value": knee} | bounds for knee in (low + KNEES * width).tolist()]
 
 
 def _shapes_of(s: str, values: Vector) -> Iterator[tuple[str, str, float, dict[str, Entry]]]:
