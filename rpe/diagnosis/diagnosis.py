@@ -62,6 +62,8 @@ class Account(NamedTuple):
     disturbed: list[int]  # outputs whose free run errs by clearly more
     follows_inputs: bool  # past inputs predict the errors
     shares: dict[str, float]  # of the squared error, that each parameter's movement explains
+    steps: dict[str, int]  # of those that move all at once, the row
+    times: Any  # of the rows
     paths: list[Path]
 
 
@@ -93,6 +95,13 @@ class Diagnosis(Plotted):
     _account: Account | None = None  # a black box has none
 
     _kind = "diagnosis"
+
+    @property
+    def _foremost(self) -> pd.DataFrame:
+        """The candidates to show: if any were fitted in full, not those that were only screened."""
+        table = self.candidates
+        is_fitted = table["held_out"].notna()
+        return table[is_fitted | table["p_value"].isna()] if is_fitted.any() else table
 
     def __repr__(self) -> str:
         return "\n".join(tell(self))

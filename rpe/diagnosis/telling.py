@@ -3,6 +3,9 @@
 from collections.abc import Iterator
 from typing import Any
 
+from rpe.diagnosis.table import LEVELS
+from rpe.monitoring.alarm import when
+
 VERDICTS = {
     True: "The model is adequate: no test finds fault with it.",
     False: "The model is not adequate.",
@@ -20,11 +23,13 @@ def tell(found: Any) -> Iterator[str]:
         for name, *errors in zip(
             account.outputs, account.free_run, account.improved_run, strict=True
         ):
-            yield f"With the first, the best free run misses {name} by {errors[1]:.3g}, not {errors[0]:.3g}."
+            after, before = (f"{error:.3g}" for error in errors[::-1])
+            yield f"With the first, the best free run misses {name} by {after}, not {before}."
     for name in found.drifting:
         yield from _movement(found, name)
     for interval in found.intervals:
-        yield f"It fails over {interval}, which hold {_percent(interval.share)} of the squared error."
+        share = f"{_percent(interval.share)} of the squared one-step error"
+        yield f"It fails over {interval}, which hold {share}."
     yield from (f"The errors in {name} are correlated in time." for name in found.correlated)
     if account and found.improved is None:
         yield from _left_over(found, account)
@@ -43,12 +48,17 @@ def _percent(share: float) -> str:
 
 def _terms(wanted: Any) -> Iterator[str]:
     for rank, (_, row) in enumerate(wanted[:MOST_TOLD].iterrows()):
-        is_near = row["held_out"] > NEAR * wanted["held_out"].iloc[0]
-        lead = "About as much" if is_near else "Less so"
-        lead = lead if rank else "The data ask for this most"
-        chance = f"p = {row['p_value']:.2g}" if row["p_value"] >= 1e-9 else "p < 1e-9"
-        size = f"It explains {_percent(row['explains'])} of the squared error"
-        yield f"{lead}: {row['meaning']}. {size} ({chance})."
+        is_near = all(row[size] > NEAR * wanted[size].iloc[0] for size in ("held_out", "explains"))
+        lead = ("About as much" if is_near else "Less so") if rank else "The data ask for this most"
+        size, chance = (
+            f"It explains {_percent(row['explains'])} of the squared error",
+            row["p_value"],
+        )
+        if chance < LEVELS["candidates"]:
+            size += f" (p = {chance:.2g})" if chance >= 1e-9 else " (p < 1e-9)"
+        else:
+            size += ", though it hardly helps a prediction one step ahead"
+        yield f"{lead}: {row['meaning']}. {size}."
 
 
 def _movement(found: Any, name: str) -> Iterator[str]:
@@ -57,6 +67,8 @@ def _movement(found: Any, name: str) -> Iterator[str]:
     elif name in found._account.shares:  # or else the best term has told it
         signal, share = found.follows[name], _percent(found._account.shares[name])
         cause = "it changes over time" if signal == "t" else f"it follows {signal}"
+        if (row := found._account.steps.get(name)) is not None:
+            cause = f"it steps at about {when(found._account.times[row])}"
         whole = "the squared error" if found.improved is None else "what is then left"
         yield f"{name} does not stay constant: {cause}, which explains {share} of {whole}."
 
@@ -67,8 +79,8 @@ def _left_over(found: Any, account: Any) -> Iterator[str]:
     for j in account.disturbed if found.adequate else ():
         yield (
             f"Its free run misses {account.outputs[j]} by {account.free_run[j]:.3g}, and its "
-            f"predictions by {account.one_step[j]:.3g}. A disturbance that no input explains makes "
-            "the difference."
+            f"predictions by {account.one_step[j]:.3g}. Noise or a disturbance that no input "
+            "explains makes the difference."
         )
     if found.adequate is False and len(found.candidates):
         steps = ["list any other measured signals under inputs"]

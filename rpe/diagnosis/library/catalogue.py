@@ -45,14 +45,24 @@ class Catalogue:
                 continue
             yield from self._added(place)
             yield from self._on_output(place) if place.table == "outputs" else ()
+        outputs = (Place("outputs", name) for name in self.plan.schema.outputs)
+        measured = self.draft.names_in(" ".join(map(self.draft.equation, outputs)))
         for name in followers(self.plan):
-            for signal in self.signals.states + self.signals.inputs:
+            for signal in self.signals.states + self._inputs_for(name in measured):
                 yield from self._following(name, signal)
+        for name, entry in self.draft.keys.get("states", {}).items():
+            if "initial" in entry and not entry.keys() & {"initial_sd", "size"}:
+                yield _other_start(name)
+
+    def _inputs_for(self, is_in_output: bool) -> list[str]:
+        """A controller passes a reading's noise to its input, which then seems to explain it."""
+        return [u for u in self.signals.inputs if not (is_in_output and u in self.signals.fed_back)]
 
     def _added(self, place: Place) -> Iterator[Term]:
         signals, used = self.signals, self.draft.names_in(self.draft.equation(place))
         own = place.name if place.table == "states" and place.name in signals.states else ""
-        near = [x for x in signals.states if x in used or x == own] + signals.inputs
+        inputs = self._inputs_for(place.table == "outputs")
+        near = [x for x in signals.states if x in used or x == own] + inputs
 
         def added(label: str, shape: str, complexity: float, **more: Entry) -> Term:
             """The knees and such in `more` stand in braces in the shape."""
@@ -72,7 +82,7 @@ class Catalogue:
             )
 
         yield added("offset", "1", PLAIN)
-        for s in signals.states + signals.inputs:
+        for s in signals.states + inputs:
             yield added(f"per_{s}", s, PLAIN)
             level = added(f"per_{s}", f"({s} - {{level}})", UNUSUAL, level=_level(signals[s]))
             yield replace(level, shapes=(*level.shapes, "1"))
@@ -157,10 +167,13 @@ class Catalogue:
             entries = {"band": {"value": float(width), "min": 0}}
             yield Term(f"dead band of {name}", place, band, entries, UNUSUAL, (), reason)
         title, reason = f"curve of {name}", f"let {name} act along a curve{write}{name}"
-        square = "{it} * abs({it})" if _changes_sign(values) else "{it}^2"
+        # Far from 0, a plain square would mostly be an offset.
+        is_far = abs(values).min() > np.ptp(values)
+        square = f"{_centred('{it}', values)}^2" if is_far else "{it}^2"
+        square = "{it} * abs({it})" if _changes_sign(values) else square
         bent = f"{{it}} + {{bend}} * {square}"
         yield Term(title, place, bent, {"bend": FREE}, USUAL, (square,), reason)
-        if values.min() >= 0:
+        if values.min() >= 0 and not is_far:
             top = f"{values.max():.2g}"
             shape = f"{{it}} * log(max({{it}} / {top}, 1e-9))"
             power = (
@@ -171,9 +184,7 @@ class Catalogue:
 
     def _following(self, name: str, signal: str) -> Iterator[Term]:
         place, entry = Place("parameters", name), self.draft.entry(name)
-        centre = _centre(self.signals[signal])["value"]
-        change = f"({signal} - {centre!r})".replace("- -", "+ ").replace(".0)", ")")
-        change = change if centre else signal
+        change = _centred(signal, self.signals[signal])
         line = Term(
             f"{name} follows {signal}",
             place,
@@ -199,7 +210,7 @@ class Catalogue:
             heights = ", ".join(
                 f"{{{'it' if i == middle else role}}}" for i, role in enumerate(roles)
             )
-            bounds = {key: entry[key] for key in ("value", "min", "max") if key in entry}
+            bounds: Entry = {key: entry[key] for key in ("value", "min", "max") if key in entry}
             del roles[middle], shapes[middle]
             yield replace(
                 line,
@@ -208,6 +219,14 @@ class Catalogue:
                 shapes=tuple(shapes),
                 complexity=ELABORATE + len(roles) / 2,
             )
+
+
+def _other_start(state: str) -> Term:
+    place, names = Place("initial", state), {"size": f"{state}_start"}
+    reason = f"start {state} elsewhere: add {{size}} to states.{state}.initial"
+    return Term(
+        f"{state}.initial", place, "{size}", {"size": FREE}, USUAL, ("1",), reason, names=names
+    )
 
 
 def places(draft: Draft) -> list[Place]:
@@ -240,6 +259,11 @@ def _centre(values: Vector) -> Entry:
     return {"value": number(float(values.mean()), 10 * float(values.std()))}
 
 
+def _centred(signal: str, values: Vector) -> str:
+    centre = _centre(values)["value"]
+    return f"({signal} {'-' if centre > 0 else '+'} {abs(centre):.15g})" if centre else signal
+
+
 def _level(values: Vector) -> Entry:
     """Near a signal's range."""
     width = float(np.ptp(values))
@@ -253,8 +277,14 @@ def _changes_sign(values: Vector) -> bool:
 
 def _knees(values: Vector) -> list[Entry]:
     low, high = np.quantile(values, [0.002, 0.998])
-    knees = (low + KNEES * (high - low)).tolist() if high > low else []
-    return [{"value": knee, "sd": float(f"{(high - low) / 4:.1g}")} for knee in knees]
+    if not high > low:
+        return []
+    width = float(high - low)
+    bounds = {
+        "min": number(values.min() - width / 20, width),
+        "max": number(high + width / 2, width),
+    }
+    return [{"value": knee} | bounds for knee in (low + KNEES * width).tolist()]
 
 
 def _shapes_of(s: str, values: Vector) -> Iterator[tuple[str, str, float, dict[str, Entry]]]:
