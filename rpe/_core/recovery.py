@@ -20,9 +20,9 @@ AGREEING = 3  # samples in a row, rising in time, that show a clock to have been
 FAR_BACK = 20.0  # gaps; after a shorter step back, the clock is waited for
 MOST_LOST = 100  # rows; an early spike is judged within so many
 
-# The others are the sample's own fault, or the printed LEKF's.
+# The others are the fault of the sample itself, of a delay's settings, or of the printed LEKF.
 MENDABLE = (
-    *(codes.GAP_TOO_LONG, codes.DELAY_TOO_LONG, codes.BAD_DYNAMICS, codes.BAD_MEASUREMENT),
+    *(codes.GAP_TOO_LONG, codes.BAD_DYNAMICS, codes.BAD_MEASUREMENT),
     *(codes.STALLED, codes.STATE_OVERFLOW, codes.OVERFLOW, codes.BAD_INPUT, codes.BAD_JUMP),
 )
 REMEDIES = {
@@ -68,7 +68,7 @@ class Recovery:
             for level in levels:
                 self._mend(level)
                 if is_own or self._can_go_on():
-                    status = take()
+                    status = self._retake(take)
                     if self.feed.samples > number:
                         return status, restart._replace(level=level)
                 undo()
@@ -78,6 +78,29 @@ class Recovery:
                 undo()
             raise
         return None
+
+    def _retake(self, take: Callable[[], int]) -> int:
+        """A garbled sample may hold several wild values."""
+        for _ in self.names:
+            column, code = divmod(status := take(), codes.WHICH)
+            if code != codes.OWN_SPIKE:
+                break
+            self._leave_out(column)
+        return status
+
+    def _leave_out(self, column: int) -> None:
+        self.spikes.left_out[column] = 1
+        self.sample.guard.rejected += 1
+
+    def _forget_spikes(self, columns: Any) -> None:
+        """Wherever past entries are kept, a value from the middle of the range stands in."""
+        feed, s, inputs = self.feed, self.spikes, self.sample.inputs
+        for column in np.flatnonzero(columns & ~np.isnan(s.value)):
+            wild, usual = s.value[column], s.lowest[column] / 2 + s.highest[column] / 2
+            for rows in (feed.buffer[: feed.buffered], *self.estimator._kept_rows()):
+                rows[..., column][rows[..., column] == wild] = usual
+            inputs[inputs == wild] = usual
+            spikes.forget(s, column)
 
     def _diagnose(self) -> Restart | None:
         feed, s, code = self.feed, self.spikes, self.code
@@ -137,17 +160,12 @@ class Recovery:
 
     def _mend(self, level: str) -> None:
         feed, sample, guard, s = self.feed, self.sample, self.sample.guard, self.spikes
-        column = self.column
-        guard.rejected += self.code in (codes.OWN_SPIKE, codes.PAST_SPIKE)
         if level == "value":
-            s.left_out[column] = 1
+            self._leave_out(self.column)
             return
         if self.code == codes.PAST_SPIKE:
-            usual = s.lowest[column] / 2 + s.highest[column] / 2
-            for rows in (feed.buffer[: feed.buffered], *self.estimator._kept_rows()):
-                rows[..., column][rows[..., column] == s.value[column]] = usual
-            sample.inputs[sample.inputs == s.value[column]] = usual
-            spikes.forget(s, column)
+            guard.rejected += 1
+            self._forget_spikes(s.number == s.number[self.column])
         feed.restarts += 1
         if level == "whole":
             self._start_again()
@@ -166,7 +184,8 @@ class Recovery:
         """As new, but for the counts. A model's stated start held at the first sample, so it
         crosses as many rows as were lost, with no readings."""
         estimator, feed, sample = self.estimator, self.feed, self.sample
-        count = int(feed.samples)
+        count, self.spikes.early_error = int(feed.samples), 0.0
+        self._forget_spikes(True)
         lost = min(count + max(feed.refusals - 1, 0) * (self.step < 0), MOST_LOST)
         fresh = saved_arrays(estimator._from_arguments(estimator._arguments)._blocks)
         stay = ("spikes.", "feed.samples", "feed.restarts", "guard.rejected", "sample.inputs")

@@ -174,3 +174,14 @@ def test_a_wild_reading_neither_blinds_a_monitor_of_signals_nor_stands_as_a_faul
     table.loc[1200:, "a"] += 4
     history = rpe.Monitor().run(spoiled("a", at, 65535, table))
     assert not history.in_fault[700:1200].any() and history.in_fault[1250:].all()
+
+
+@pytest.mark.parametrize("at", [0, 4, 100])
+def test_a_sample_in_which_every_value_is_wild(at):
+    rng = np.random.default_rng(0)
+    u = rng.normal(size=(400, 2))
+    y = np.roll(u, 1, 0) @ [[1, 3], [2, 4]] + 0.01 * rng.normal(size=(400, 2))
+    u[at] = y[at] = 65535
+    estimator = rpe.ARX(0, 1, 1)
+    estimator.run(y, u)
+    assert [*estimator.params.values()] == pytest.approx([1, 2, 3, 4], abs=0.01)
