@@ -8,7 +8,7 @@ import pandas as pd
 from rpe._core.guard import placeholders_in
 from rpe._core.options import check_model
 from rpe._core.trajectory import Trajectory
-from rpe.diagnosis.boxes import diagnose_terms
+from rpe.diagnosis.blackbox.diagnose import diagnose_terms
 from rpe.diagnosis.diagnosis import Diagnosis
 from rpe.diagnosis.findings import Findings
 from rpe.diagnosis.fitting.descent import fit_from
@@ -23,7 +23,8 @@ from rpe.diagnosis.record import (
     too_short,
 )
 from rpe.diagnosis.residuals import EXACT
-from rpe.diagnosis.search import Progress
+from rpe.diagnosis.search.cycles import without_cycle
+from rpe.diagnosis.search.search import Progress
 from rpe.diagnosis.table import Row, tabulate
 from rpe.diagnosis.trial import Fits
 from rpe.errors import DataError, DivergenceError, ModelError, shorten
@@ -34,6 +35,7 @@ from rpe.estimators.narmax.narmax import NARMAX
 from rpe.model.model import Model
 from rpe.model.table import as_frame, fill_inputs, is_table
 
+MOST_CYCLES = 2
 MOST_ROWS = 100_000
 MOST_SLOPES = 20_000_000  # numbers, in the linearised record of a model with many states
 
@@ -86,9 +88,14 @@ def _diagnose_model(model: Model, data: pd.DataFrame, progress: Progress) -> Dia
 
     with np.errstate(all="ignore"):
         found = Findings(_fit(estimator, record, history), declared, is_dated, progress)
+        for _ in range(MOST_CYCLES):
+            if found.cycle:
+                record, note = without_cycle(found.cycle)
+                found = Findings(_fit(estimator, record, history), declared, is_dated, progress)
+                notes.append(note)
         exact = np.full(len(counts), np.sqrt(EXACT))
-        in_time = InTime(found.errors, exact, model.outputs, history.prediction.index, first)
-        improved = found.best and improved_model(model, found.best)
+        in_time = InTime(found.errors(), exact, model.outputs, history.prediction.index, first)
+        improved = improved_model(model, found.best) if found.best else None
         table, (params, stderr) = tabulate(found.rows()), found.base.estimates()
     # Where inputs move, errors that they do not predict are a matter of the noise alone.
     is_faulty = (
@@ -108,7 +115,7 @@ def _diagnose_model(model: Model, data: pd.DataFrame, progress: Progress) -> Dia
         trajectory=history,
         improved=improved,
         follows=found.follows,
-        _account=found.account(),
+        _account=found.account(history.prediction.index[first:]),
     )
 
 
@@ -132,7 +139,7 @@ def _read(
         notes.append(f"Only the first {most:,} samples were tested. Diagnose the rest apart.")
     part = slice(first, first + most)
     if count := blank_gross_errors(values[part, :m], history.innovation.to_numpy()[part]):
-        notes.append(f"{count} readings were left out as gross errors.")
+        notes.append(f"Gross errors were left out: {count} of the readings.")
     restarts = np.diff(spoiled[part].astype(int), prepend=0) < 0
     return Record(values[part], m, restarts), history, first, estimator._clock.origin is not None
 

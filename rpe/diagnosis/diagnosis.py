@@ -62,6 +62,8 @@ class Account(NamedTuple):
     disturbed: list[int]  # outputs whose free run errs by clearly more
     follows_inputs: bool  # past inputs predict the errors
     shares: dict[str, float]  # of the squared error, that each parameter's movement explains
+    steps: dict[str, int]  # of those that move all at once, the row
+    times: Any  # of the rows
     paths: list[Path]
 
 

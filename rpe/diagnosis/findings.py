@@ -1,15 +1,19 @@
 """Weighs the accounts of a model's errors against each other: a term, a movement, or neither."""
 
+from typing import Any
+
 import numpy as np
 from scipy.stats import spearmanr
 
 from rpe._jit.block import Matrix
 from rpe.diagnosis.diagnosis import Account, Path
+from rpe.diagnosis.library.draft import Draft
 from rpe.diagnosis.library.signals import Signals
-from rpe.diagnosis.library.term import Declared
+from rpe.diagnosis.library.term import Cycle, Declared
+from rpe.diagnosis.load import evened
 from rpe.diagnosis.movements import AS_GOOD, find_movements, path_of
-from rpe.diagnosis.ranking import Ranking
-from rpe.diagnosis.search import Progress, Search
+from rpe.diagnosis.search.ranking import Ranking
+from rpe.diagnosis.search.search import Progress, Search
 from rpe.diagnosis.table import LEVELS, Row
 from rpe.diagnosis.trial import Fits, Trial
 
@@ -37,12 +41,15 @@ class Findings:
         self.movements = self._in_time = find_movements(self.base, None)
         paying = self._ranking.paying
         paying[:] = [trial for trial in paying if not self._is_outdone(trial)]
+        self.cycle = paying[0] if paying and isinstance(paying[0].term, Cycle) else None
+        paying[:] = [trial for trial in paying if not isinstance(trial.term, Cycle)]
         self.best = best = paying[0] if paying else None
         if best:
             left = find_movements(best, self._gain(best))
             self.movements = [each for each in left if each.parameter in base.fitted.named]
             self._note_rival(best)
             self._note_upheaval(best)
+            self._note_feedback(best)
         fitted = self.base.fitted
         is_held = not fitted.is_exact and fitted.residuals.is_held_back(LEVELS["whiteness"])
         if is_held and not best:
@@ -76,6 +83,17 @@ class Findings:
                 f"apart, record {signal} going both up and down."
             )
 
+    def _note_feedback(self, best: Trial) -> None:
+        term, plan = best.term, best.fitted.problem.plan
+        if term.place.table == "outputs" and plan.states and not term.driver:
+            for name in sorted(
+                Draft(best.fitted.problem.model).names_in(term.formula) & {*plan.schema.inputs}
+            ):
+                self.notes.append(
+                    f"If a controller sets {name} from {term.place.name}, the first term may show "
+                    "that feedback and not the plant."
+                )
+
     def _note_upheaval(self, best: Trial) -> None:
         """A term can fit by giving the parameters other meanings than the user's."""
         guesses, before = self.base.fitted.problem.model.params, self.base.chosen.named
@@ -84,8 +102,8 @@ class Findings:
             sizes = [abs(guesses[name]), abs(before[name])]
             if abs(after[name]) > max(FAR * max(sizes), errors[name]) and guesses[name]:
                 self.notes.append(
-                    f"With the first term, {name} goes from {before[name]:.3g} to {after[name]:.3g}. "
-                    "If that cannot be so, give it a max or a min, and diagnose again."
+                    f"With the first term, {name} goes from {before[name]:.3g} to "
+                    f"{after[name]:.3g}. If that cannot be so, bound it and diagnose again."
                 )
 
     @property
@@ -94,18 +112,23 @@ class Findings:
         own = {term.place.name: term.follows} if term and term.follows else {}
         return own | {m.parameter: m.signal for m in self.movements if m.parameter not in own}
 
-    @property
     def errors(self) -> Matrix:
-        """A learned noise would hide where a parameter has moved."""
-        has_moved = self._in_time and not self.best
-        return (self._in_time[0].subject if has_moved else self.base.fitted).errors
+        """To be tested in time. A learned noise would hide where a parameter has moved."""
+        if self.best or self._in_time:
+            return (self.base.fitted if self.best else self._in_time[0].subject).errors
+        errors, notes = evened(self.base.fitted)
+        self.notes += notes
+        return errors
 
     def rows(self) -> list[Row]:
         """Beside declared candidates, the library's terms are listed only if they pay."""
-        rows = self._ranking.rows()
+        cycles = {
+            each.term.name for each in self._ranking.search.screened if isinstance(each.term, Cycle)
+        }
+        rows = [row for row in self._ranking.rows() if row.name not in cycles]
         return [r for r in rows if r.significant or r.name in self._declared or not self._declared]
 
-    def account(self) -> Account:
+    def account(self, times: Any) -> Account:
         fitted, free, after = self.base.fitted, self.base.free, self.best and self.best.free
         disturbed = np.flatnonzero(free.sizes > DISTURBED * fitted.sizes).tolist() if free else []
         return Account(
@@ -116,6 +139,8 @@ class Findings:
             disturbed=disturbed,
             follows_inputs=self.base.follows_inputs,
             shares={movement.parameter: movement.explains for movement in self.movements},
+            steps={m.parameter: m.step for m in self.movements if m.step is not None},
+            times=times,
             paths=[self._path(name, signal) for name, signal in self.follows.items()],
         )
 

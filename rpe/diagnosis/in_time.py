@@ -18,7 +18,7 @@ LAGS = 10
 
 
 class InTime:
-    """`errors` are samples by outputs, from sample `first` on. Those of size `exact` are not tested."""
+    """`errors` are samples by outputs, from sample `first` on. Below `exact` they are round-off."""
 
     def __init__(
         self, errors: Matrix, exact: Any, outputs: tuple[str, ...], labels: Any, first: int

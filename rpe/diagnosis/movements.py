@@ -17,7 +17,7 @@ from rpe.diagnosis.gain import Gain, gain_over, share_explained
 from rpe.diagnosis.library.catalogue import KNOTS, followers, hats
 from rpe.diagnosis.library.signals import Signals
 from rpe.diagnosis.residuals import Residuals
-from rpe.diagnosis.screening import DISTINCT
+from rpe.diagnosis.search.screening import DISTINCT
 from rpe.diagnosis.table import LEVELS
 from rpe.diagnosis.trial import Fits
 
@@ -56,6 +56,13 @@ class Movement:
     explains: float
     course: Course
     subject: Fitted  # under the noise that is left once the movement is allowed for
+
+    @property
+    def step(self) -> int | None:
+        """The row from which it has another value, if that is how it moves."""
+        series = self.course.series[1]
+        is_step = series.shape[1] == 1 and np.isin(series, (0, 1)).all()
+        return int(series.argmax()) if is_step else None
 
 
 def find_movements(fits: Fits, least: float | None) -> list[Movement]:
@@ -119,10 +126,13 @@ def _courses(
     problem, count = fitted.problem, len(fitted.states)
     gradient = fitted.gradients[:, np.array(problem.names)[problem.is_free] == parameter][:, 0]
     information = np.cumsum(np.bincount(fitted.samples, gradient**2, count))
-    later = (information[:, None] > SPLITS * information[-1]) * np.ones((2, 1, 1))
-    steps = Course(parameter, "t", later, 0.0, 1.0).columns(fitted)
-    statistics = np.nan_to_num(residuals.test(steps)[1])
-    yield from tested("t", later[:, :, [statistics.argmax()]])
+    near = 0.0
+    for shares in (SPLITS, (SPLITS[1] - SPLITS[0]) * np.linspace(-0.9, 0.9, len(SPLITS))):
+        later = (information[:, None] > (near + shares) * information[-1]) * np.ones((2, 1, 1))
+        steps = Course(parameter, "t", later, 0.0, 1.0).columns(fitted)
+        best = int(np.nan_to_num(residuals.test(steps)[1]).argmax())
+        near += shares[best]
+    yield from tested("t", later[:, :, [best]])
     yield from tested("t", (signals.series["t"] - signals["t"].mean())[:, :, None])
     for signal in ("t", *names):
         quantiles = tuple(np.linspace(0, 1, len(KNOTS))) if signal == "t" else KNOTS

@@ -10,7 +10,7 @@ from rpe._jit.block import Matrix, Vector
 
 DISTINCT = 1e-4  # the least share of a gradient's length that the free ones must leave unexplained
 EXACT = 1e-2  # a mean square under this is round-off, as from a simulation without noise
-CLEARLY_UNEVEN = 2.0  # standard errors by which a sandwich variance must exceed the plain one
+UNEVEN = 0.4  # a sandwich variance counts if it is so much above the plain one, or clearly above
 FOLDS = 5  # each fold is held out in turn, and has stretches from all the record
 LEAST_LEFT = 0.25  # of the information on any unknown, that the other folds are taken to have
 
@@ -82,7 +82,7 @@ class Residuals:
             return 1.0
         ratio = np.sum(np.bincount(self.samples, effect * left) ** 2) / plain
         doubt = np.sqrt(2 * weights @ weights) / weights.sum()
-        return float(ratio) if ratio > 1 + CLEARLY_UNEVEN * doubt else 1.0
+        return float(ratio) if ratio > 1 + min(2 * doubt, UNEVEN) else 1.0
 
     def statistic(self, explained: Any, count: int) -> Any:
         """`count` times F, which is about χ²."""

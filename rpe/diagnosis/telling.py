@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from rpe.diagnosis.table import LEVELS
+from rpe.monitoring.alarm import when
 
 VERDICTS = {
     True: "The model is adequate: no test finds fault with it.",
@@ -22,11 +23,13 @@ def tell(found: Any) -> Iterator[str]:
         for name, *errors in zip(
             account.outputs, account.free_run, account.improved_run, strict=True
         ):
-            yield f"With the first, the best free run misses {name} by {errors[1]:.3g}, not {errors[0]:.3g}."
+            after, before = (f"{error:.3g}" for error in errors[::-1])
+            yield f"With the first, the best free run misses {name} by {after}, not {before}."
     for name in found.drifting:
         yield from _movement(found, name)
     for interval in found.intervals:
-        yield f"It fails over {interval}, which hold {_percent(interval.share)} of the squared one-step error."
+        share = f"{_percent(interval.share)} of the squared one-step error"
+        yield f"It fails over {interval}, which hold {share}."
     yield from (f"The errors in {name} are correlated in time." for name in found.correlated)
     if account and found.improved is None:
         yield from _left_over(found, account)
@@ -64,6 +67,8 @@ def _movement(found: Any, name: str) -> Iterator[str]:
     elif name in found._account.shares:  # or else the best term has told it
         signal, share = found.follows[name], _percent(found._account.shares[name])
         cause = "it changes over time" if signal == "t" else f"it follows {signal}"
+        if (row := found._account.steps.get(name)) is not None:
+            cause = f"it steps at about {when(found._account.times[row])}"
         whole = "the squared error" if found.improved is None else "what is then left"
         yield f"{name} does not stay constant: {cause}, which explains {share} of {whole}."
 
@@ -74,8 +79,8 @@ def _left_over(found: Any, account: Any) -> Iterator[str]:
     for j in account.disturbed if found.adequate else ():
         yield (
             f"Its free run misses {account.outputs[j]} by {account.free_run[j]:.3g}, and its "
-            f"predictions by {account.one_step[j]:.3g}. A disturbance that no input explains makes "
-            "the difference."
+            f"predictions by {account.one_step[j]:.3g}. Noise or a disturbance that no input "
+            "explains makes the difference."
         )
     if found.adequate is False and len(found.candidates):
         steps = ["list any other measured signals under inputs"]

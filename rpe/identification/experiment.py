@@ -1,22 +1,18 @@
 """What a record cannot show, and the experiment that would."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from scipy.special import chdtrc
 
-from rpe._jit.block import Matrix, Vector
+from rpe._jit.block import Matrix
 from rpe.errors import listing
+from rpe.estimators.gauss_newton.feedback import feedback_share
 from rpe.identification.grid import Grid
 from rpe.identification.search import Process
 
 TOGETHER = 0.95  # of an input's variance, which the other inputs explain
-PAST = 8  # samples
-FEEDBACK, LEVEL = 0.3, 1e-4  # the least share of an input's surprises; the chance of it by chance
+FEEDBACK = 0.3  # the least share of an input's surprises that the errors must foretell
 POOR = 0.5  # of the output's sd, for the free run's error
-STEP = 6.0  # times an input's median surprise
 SETTLED = 2.5  # times its lags and dead time; a shorter record has only begun to level off
 
 STEPS = "Step it up and down a few times, holding each level until the output settles."
@@ -40,7 +36,7 @@ def doubts(output: str, inputs: Sequence[str], grid: Grid, process: Process) -> 
                 "gain and the lag are extrapolated. Record for at least "
                 f"{2 * needed * grid.step:.2g} units of time."
             )
-        if _answers(u, process.solution.errors):
+        if feedback_share(u, process.solution.errors) > FEEDBACK:
             notes.append(
                 f"There are signs of feedback: {name!r} answers to the disturbances in {output!r}. "
                 "That can bias the model, or show the controller in its place. Step the input with "
@@ -80,22 +76,3 @@ def _on_likeness(inputs: Sequence[str], values: Matrix, process: Process) -> lis
         f"The inputs {listing([inputs[i] for i in sorted(alike)])} move together, so the record "
         "cannot tell their effects apart, and one's gain may hold the others'. Step each alone."
     ] * bool(alike)
-
-
-def _answers(u: Vector, errors: Vector) -> bool:
-    """Whether the errors foretell the input, beyond its own past (Granger, 1969)."""
-    if len(u) < 10 * PAST:
-        return False
-    own, seen = (sliding_window_view(x, PAST + 1) for x in (u - u.mean(), np.nan_to_num(errors)))
-    known, now = np.c_[own[:, :-1], np.ones(len(own))], own[:, -1]
-
-    def surprises(terms: Matrix, rows: Any) -> Vector:
-        return now[rows] - terms[rows] @ np.linalg.lstsq(terms[rows], now[rows])[0]
-
-    # Steps of the input, or of a set point, would drown out what lies between them.
-    sizes = abs(surprises(known, slice(None)))
-    is_calm = sizes <= STEP * np.median(sizes)
-    alone, both = (surprises(terms, is_calm) for terms in (known, np.c_[known, seen]))
-    share = 1 - (both @ both) / (alone @ alone + 1e-300)
-    is_clear = chdtrc(PAST + 1, len(alone) * share) < LEVEL and alone.std() > 1e-9 * u.std()
-    return bool(share > FEEDBACK and is_clear)

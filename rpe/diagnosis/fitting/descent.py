@@ -1,5 +1,6 @@
 """Fits the unknowns and the noise in turn."""
 
+import contextlib
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -17,7 +18,8 @@ ENOUGH = 0.05  # of log-likelihood: a step that gains less is the last
 SETTLED = 0.5  # the same for a turn with the noise
 MOST_TRIALS, MOST_TURNS = 30, 8
 VAGUE = 100.0  # times a guess's sd: a pull that only holds what the data cannot tell
-ASTRAY = 2.0  # times the readings' own sd: a free run that errs by more is of no use
+UNSTABLE = 1e3  # times the readings' own sd, for the free run's error
+ASTRAY = 1.1  # times the readings' own sd: a free run that errs by more is of no use
 
 
 def descend(start: Fitted, trials: int = MOST_TRIALS, held: slice = slice(0)) -> Fitted:
@@ -46,10 +48,8 @@ def descend(start: Fitted, trials: int = MOST_TRIALS, held: slice = slice(0)) ->
 
     bounds = problem.lower[moves], problem.upper[moves]
     limits: Any = {"ftol": 2 * ENOUGH / len(start.white), "xtol": 1e-12, "gtol": None}
-    try:
+    with contextlib.suppress(ValueError, np.linalg.LinAlgError):  # it fails just inside a bound
         least_squares(errors, first, slopes, bounds, x_scale="jac", max_nfev=trials, **limits)
-    except (ValueError, np.linalg.LinAlgError):  # the equations fail just inside a bound
-        pass
     return best
 
 
@@ -95,14 +95,14 @@ def fit_from(
     runs = [problem.at(values, Noise.white(sizes), ranges) for values in starts]
     free = best_of(run and fit_free_run(run) for run in runs)
     spreads = np.fmax(spread(problem.record.readings), sizes)
-    problem.is_guided = not (
-        free and problem.record.is_driven and (free.sizes < BAD_RUN * spreads).all()
-    )
+    problem.is_guided = not (free and (free.sizes < BAD_RUN * spreads).all())
     found = free and settle(with_learned_noise(free))
     if found is None or not found.noise.is_white:
         rough = replace(Noise.white(sizes), process=ranges * np.min(sizes / spreads) / math.pi)
         rough = rough if problem.is_guided or found is None else found.noise
         other = best_of(problem.at(values, rough, ranges) for values in starts)
         found = best_of([found, other and settle(with_learned_noise(other))])
-        free = best_of([free, found and fit_free_run(found)])
+        run = found and found.as_free_run()
+        is_stable = run and (run.sizes < UNSTABLE * spreads).all()
+        free = best_of([free, run and fit_free_run(run)]) if is_stable else None
     return found, free

@@ -48,7 +48,7 @@ class Problem:
     """A model on a record. Its unknowns are the doubts in its first state, then its parameters."""
 
     def __init__(self, model: Model, record: Record, is_guided: bool = False) -> None:
-        """If `is_guided`, its states may have noise, by which the filter keeps them near the plant's."""
+        """If `is_guided`, its states may have noise, so that the readings correct them."""
         self.model, self.record, self.plan = model, record, (plan := model._plan)
         self.system, self.is_guided, self._effort = plan.build(), is_guided, math.inf
         begin(plan, self.system, record.times[0], record.inputs[0])
@@ -62,6 +62,11 @@ class Problem:
         own = [(p.value, p.sd, p.lower, p.upper, p.prior) for p in plan.parameters.values()]
         self.guess, self.sd, self.lower, self.upper, known = np.reshape(starts + own, (-1, 5)).T
         self.is_free, self.has_prior = self.sd > 0, known > 0
+
+    @property
+    def is_disturbed(self) -> bool:
+        """Whether the outputs may be. Where only noise drives them, that is the equations' job."""
+        return self.record.is_driven or not self.is_guided
 
     def of(self, model: Model, record: Record | None = None) -> "Problem":
         """The like for another model."""
@@ -105,7 +110,7 @@ class Problem:
         system.state = system.state + self.basis @ values[: self.first]
         system.effort = 0
         usual = EFFORT_RATIO * self._effort + EFFORT_EACH * count
-        system.allowance = min(usual, FIRST_EFFORT_EACH * count)
+        system.allowance = int(min(usual, FIRST_EFFORT_EACH * count))
         run = Linearisation(
             **plan.sizes,
             tracked=n + record.outputs,
@@ -187,7 +192,7 @@ class Fitted:
     def cost(self) -> float:
         """Minus the log-likelihood at the best common scale of the noise, but for a constant."""
         problem, count = self.problem, len(self.white)
-        scale = max(self.white @ self.white / count, EXACT)
+        scale = max(float(self.white @ self.white) / count, EXACT)
         doubts = ((self.values - problem.guess) / np.where(problem.is_free, problem.sd, 1)) ** 2
         fit = count * math.log(scale) / 2 + self.log_sds.sum()
         return float(fit + doubts[problem.has_prior].sum() / 2 + self.noise.price)

@@ -48,8 +48,8 @@ def with_learned_noise(fitted: Fitted, more: Series | None = None) -> Fitted:
         process=scale * noise.process,
         disturbances=scale * noise.disturbances,
     )
-    is_exact = (search.sizes <= floor).all()
-    return fitted.under(noise if is_exact else _with_autoregression(noise, left / scale, fitted))
+    is_whole = (search.sizes <= floor).all() or not fitted.problem.is_disturbed
+    return fitted.under(noise if is_whole else _with_autoregression(noise, left / scale, fitted))
 
 
 def _with_autoregression(noise: Noise, errors: Vector, fitted: Fitted) -> Noise:
@@ -95,6 +95,7 @@ class _Search:
         ends = np.cumsum([self.m - 1, self.count, self.m])
         readings, process, disturbances, lifetimes = np.split(np.exp(logs), ends)
         # What is searched is a disturbance's step, which the errors show apart from its lifetime.
+        disturbances *= self.fitted.problem.is_disturbed
         disturbances = self.sizes * disturbances / np.sqrt(-np.expm1(-2 / lifetimes))
         return Noise(
             self.sizes * np.append(1, readings), process * self.scales, disturbances, lifetimes
@@ -102,7 +103,7 @@ class _Search:
 
     def starts(self) -> list[Vector]:
         old, m, lifetimes = self.fitted.noise, self.m, [math.log(FIRST_LIFETIME)] * self.m
-        if not old.disturbances.any():
+        if not (old.disturbances.any() or old.process.any()):
             starts = STARTS if self.count else STARTS[-1:]
             return [np.r_[[0.0] * (m - 1), [q] * self.count, [d] * m, lifetimes] for q, d in starts]
         unit = old.readings[0] / self.sizes[0]

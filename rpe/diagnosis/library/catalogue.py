@@ -45,14 +45,24 @@ class Catalogue:
                 continue
             yield from self._added(place)
             yield from self._on_output(place) if place.table == "outputs" else ()
+        outputs = (Place("outputs", name) for name in self.plan.schema.outputs)
+        measured = self.draft.names_in(" ".join(map(self.draft.equation, outputs)))
         for name in followers(self.plan):
-            for signal in self.signals.states + self.signals.inputs:
+            for signal in self.signals.states + self._inputs_for(name in measured):
                 yield from self._following(name, signal)
+        for name, entry in self.draft.keys.get("states", {}).items():
+            if "initial" in entry and not entry.keys() & {"initial_sd", "size"}:
+                yield _other_start(name)
+
+    def _inputs_for(self, is_in_output: bool) -> list[str]:
+        """A controller passes a reading's noise to its input, which then seems to explain it."""
+        return [u for u in self.signals.inputs if not (is_in_output and u in self.signals.fed_back)]
 
     def _added(self, place: Place) -> Iterator[Term]:
         signals, used = self.signals, self.draft.names_in(self.draft.equation(place))
         own = place.name if place.table == "states" and place.name in signals.states else ""
-        near = [x for x in signals.states if x in used or x == own] + signals.inputs
+        inputs = self._inputs_for(place.table == "outputs")
+        near = [x for x in signals.states if x in used or x == own] + inputs
 
         def added(label: str, shape: str, complexity: float, **more: Entry) -> Term:
             """The knees and such in `more` stand in braces in the shape."""
@@ -72,7 +82,7 @@ class Catalogue:
             )
 
         yield added("offset", "1", PLAIN)
-        for s in signals.states + signals.inputs:
+        for s in signals.states + inputs:
             yield added(f"per_{s}", s, PLAIN)
             level = added(f"per_{s}", f"({s} - {{level}})", UNUSUAL, level=_level(signals[s]))
             yield replace(level, shapes=(*level.shapes, "1"))
@@ -200,7 +210,7 @@ class Catalogue:
             heights = ", ".join(
                 f"{{{'it' if i == middle else role}}}" for i, role in enumerate(roles)
             )
-            bounds = {key: entry[key] for key in ("value", "min", "max") if key in entry}
+            bounds: Entry = {key: entry[key] for key in ("value", "min", "max") if key in entry}
             del roles[middle], shapes[middle]
             yield replace(
                 line,
@@ -209,6 +219,14 @@ class Catalogue:
                 shapes=tuple(shapes),
                 complexity=ELABORATE + len(roles) / 2,
             )
+
+
+def _other_start(state: str) -> Term:
+    place, names = Place("initial", state), {"size": f"{state}_start"}
+    reason = f"start {state} elsewhere: add {{size}} to states.{state}.initial"
+    return Term(
+        f"{state}.initial", place, "{size}", {"size": FREE}, USUAL, ("1",), reason, names=names
+    )
 
 
 def places(draft: Draft) -> list[Place]:

@@ -16,7 +16,7 @@ _NAMED = ("inputs", "noises", "constants", "define", "parameters", "states", "ou
 
 
 class Place(NamedTuple):
-    table: str  # "states", "outputs", "parameters" or "inputs"
+    table: str  # "states", "outputs", "parameters", "inputs", or a state's "initial"
     name: str
 
 
@@ -66,8 +66,8 @@ class Draft:
         texts = (str(entry[key]) for entry, key in self._formulas())
         return {int(lag or 0) for text in texts for used, lag in _USE.findall(text) if used == name}
 
-    def substitute(self, name: str, formula: Callable[[int], str]) -> None:
-        """Throughout the equations. `formula` is given each use's lag."""
+    def substitute(self, name: str, formula: str | Callable[[int], str]) -> None:
+        """Throughout the equations. A function is given each use's lag."""
         for entry, key in self._formulas():
             if isinstance(entry[key], str):
                 entry[key] = substituted(entry[key], name, formula)
@@ -84,8 +84,13 @@ class Draft:
         return found
 
 
-def substituted(text: str, name: str, formula: Callable[[int], str]) -> str:
-    return _USE.sub(lambda use: formula(int(use[2] or 0)) if use[1] == name else use[0], text)
+def substituted(text: str, name: str, formula: str | Callable[[int], str]) -> str:
+    def replacement(use: re.Match[str]) -> str:
+        if use[1] != name:
+            return use[0]
+        return formula if isinstance(formula, str) else formula(int(use[2] or 0))
+
+    return _USE.sub(replacement, text)
 
 
 def with_lag(name: str, lag: int) -> str:

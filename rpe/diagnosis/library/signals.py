@@ -1,6 +1,7 @@
 """A fitted model's inputs, states and time as series, and formulas of them."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -10,9 +11,12 @@ from scipy.signal import lfilter
 
 from rpe._jit.block import Matrix, Vector
 from rpe.diagnosis.fitting.fitted import Fitted
+from rpe.diagnosis.record import shifted
+from rpe.estimators.gauss_newton.feedback import STEP, feedback_share
 from rpe.model.symbolic.expression import Tree, parse
 
 MOST_INPUTS, MOST_STATES = 8, 12  # that terms are made of
+FEEDBACK, LEAST_STEPS = 0.1, 0.002  # shares of an input's surprises, and of its samples
 STILL = 1e-9  # of its size: a signal that moves by less is constant
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -50,8 +54,24 @@ class Signals:
         states = [name for name in plan.states if name in moving and "[" not in name]
         self.inputs, self.states = inputs[:MOST_INPUTS], states[:MOST_STATES]
         self.left_out = inputs[MOST_INPUTS:] + states[MOST_STATES:]
+        self._errors = fitted.errors if plan.states else np.zeros((0, 0))
         predictions = (self._both(values, True) for values in fitted.predictions.T)
         self.predictions = dict(zip(plan.schema.outputs, predictions, strict=True))
+
+    @functools.cached_property
+    def fed_back(self) -> list[str]:
+        """The inputs that a controller must be setting from the readings.
+
+        An input that acts at once also goes with the present error. That counts only if the input
+        has steps, between which its small moves could not have so much effect.
+        """
+        found = []
+        for name, errors in itertools.product(self.inputs, self._errors.T):
+            moves = abs(np.diff(self[name]))
+            has_steps = np.mean(moves > STEP * np.median(moves)) > LEAST_STEPS
+            if feedback_share(self[name], errors if has_steps else shifted(errors, 1)) > FEEDBACK:
+                found.append(name)
+        return found
 
     def _both(self, values: Vector, ramps: bool) -> Matrix:
         before = np.concatenate([values[:1], values[:-1]])

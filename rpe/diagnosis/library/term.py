@@ -62,10 +62,15 @@ class Term:
 
         if table == "parameters":
             now = draft.new_name(f"{name}_now")
-            draft.substitute(name, lambda _: now)
+            draft.substitute(name, now)
             draft.keys.setdefault("define", {})[now] = formula(name)
         elif table == "inputs":
             draft.substitute(name, lambda lag: enclosed(formula(with_lag(name, lag + self.shift))))
+        elif table == "initial":
+            entry = draft.keys["states"][name]
+            entry["initial"] = f"{summand(str(entry['initial']))} + {formula('')}".removeprefix(
+                "0 + "
+            )
         elif self.replaces:
             draft.set_equation(self.place, formula(draft.equation(self.place)))
         else:
@@ -82,9 +87,7 @@ class Term:
         states, initial = draft.keys["states"], "0" if self.starts_at_zero else driver
         for other, entry in states.items():
             if "initial" in entry and not entry.keys() & {"initial_sd", "size"}:
-                initial = substituted(
-                    initial, other, lambda _, e=entry: enclosed(str(e["initial"]))
-                )  # type: ignore[misc]
+                initial = substituted(initial, other, enclosed(str(entry["initial"])))
         if not draft.names_in(initial) & {*states, *draft.keys.get("implicit", ())}:
             initial = initial.removesuffix(" + 0").removeprefix("0 + ")
             state["initial"] = tree[1] if (tree := parse(initial))[0] == "number" else initial
@@ -108,6 +111,10 @@ class Declared(Term):
     def write(self, draft: Draft, values: Mapping[str, float]) -> dict[str, str]:
         draft.parameters[self.name] = _at(self.parameters["size"], values["size"])
         return {"size": self.name}
+
+
+class Cycle(Term):
+    """A steady swing of a reading that no signal explains. It counts as a disturbance."""
 
 
 def _at(entry: Entry, value: float) -> Entry:

@@ -89,7 +89,7 @@ class Startup:
             raise ModelError("adapt=False holds Λ, so give innovation_cov or every output's noise")
         return status
 
-    def renew(self, rows: Matrix, trusts_noise: bool) -> Vector:
+    def renew(self, rows: Matrix) -> Vector:
         """Scale the prior by these rows. Returns 1 / the sd by which each gain may fall short."""
         setup, m = self._setup, self.sizes["outputs"]
         setup.entry[:m] = np.fmax.reduce(abs(rows[:, :m]))
@@ -99,7 +99,7 @@ class Startup:
         self._set_prior()
         adopt(self.recursion.predictor, self.learner.estimate)
         is_known = setup.finds_gain and setup.finds_gain_sd and not self.plan.guessed_noise
-        return setup.inverse_shortfall_sd * (is_known and trusts_noise)
+        return setup.inverse_shortfall_sd * is_known
 
     def _settled(self) -> Vector:
         """θ, with the first guess for any parameter that the data have not clearly moved.

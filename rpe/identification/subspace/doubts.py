@@ -8,7 +8,8 @@ from scipy.special import chdtrc
 
 from rpe._jit.block import Matrix, Vector
 from rpe.errors import DataError, listing
-from rpe.identification.experiment import LEVEL, PAST, STEP, TOGETHER
+from rpe.estimators.gauss_newton.feedback import LEVEL, PAST, STEP
+from rpe.identification.experiment import TOGETHER
 from rpe.identification.subspace.autoregression import FLOOR, Autoregression
 from rpe.identification.subspace.normal_equations import solve, whitened
 from rpe.identification.subspace.plant import Plant

@@ -113,7 +113,7 @@ class PredictorFit(Criterion):
     def _renew_prior(self, record: Record) -> None:
         """A search widens a loose prior as it needs; only an alarm widens a stated one for good."""
         noise = self.learner.noise
-        self.refit.criterion.inverse_shortfall_sd = self.startup.renew(record.rows, True)
+        self.refit.criterion.inverse_shortfall_sd = self.startup.renew(record.rows)
         # Λ has a floor in proportion to this, which errors that had run away would keep up.
         peaks = np.fmax.reduce(record.rows[:, : len(noise.peak)] ** 2)
         peaks = np.fmax(peaks, self.prior.noise_cov.diagonal())

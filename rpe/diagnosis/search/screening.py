@@ -87,6 +87,12 @@ class Probes:
 
     def responses(self, probed: Fitted, place: Place, series: Tensor) -> tuple[Tensor, Tensor]:
         """`series` are stacked along a last axis."""
+        if place.table == "initial":
+            drives = np.zeros((*probed.states.shape, 1))
+            drives[
+                0, np.equal(self.problem.plan.origins, self.problem.plan.states.index(place.name))
+            ] = 1
+            return drives, np.zeros((*probed.seen.shape, 1))
         parts = [
             probed.responses(
                 self._columns.index(name), *(shifted(s, lag) if lag else s for s in series)
@@ -117,7 +123,7 @@ def changes_by(term: Term, signals: Signals) -> list[Matrix]:
         ]
     if term.shapes:
         return [signals.evaluate(shape, it) for shape in term.shapes]
-    return [signals.evaluate(term.formula.format(it="{it}", **term.values), it) - it]
+    return [signals.evaluate(term.formula.format(it="{it}", **term.values) + " - {it}", it)]
 
 
 def screen(
@@ -159,7 +165,7 @@ def _best_forms(
     """Of those that differ only in a first guess, the likeliest."""
     best: dict[object, tuple[float, Term, Matrix]] = {}
     for term, part in zip(terms, parts, strict=True):
-        along, information = errors @ part[:, 0], part[:, 0] @ part[:, 0] or np.inf
+        along, information = float(errors @ part[:, 0]), float(np.sum(part[:, 0] ** 2)) or np.inf
         merit, key = (
             _explained(term, along / information, along**2 / information),
             term.form,

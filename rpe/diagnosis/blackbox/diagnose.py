@@ -1,15 +1,15 @@
-"""The diagnosis of a black box, or of NARMAX terms."""
+"""Tests the errors of a fit, and the terms that it may lack."""
 
 import numpy as np
 import pandas as pd
 
 from rpe._jit.block import Tensor
+from rpe.diagnosis.blackbox.terms import MissingTerms
 from rpe.diagnosis.diagnosis import Diagnosis
 from rpe.diagnosis.in_time import InTime, round_off
 from rpe.diagnosis.record import LEAST_READINGS, too_short
 from rpe.diagnosis.residuals import Residuals
 from rpe.diagnosis.table import LEVELS, Row, tabulate
-from rpe.diagnosis.terms import MissingTerms
 from rpe.estimators.blackbox.base import BlackBox
 from rpe.estimators.blackbox.doubts import CLEAR
 from rpe.estimators.narmax.correlation import on_present

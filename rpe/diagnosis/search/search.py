@@ -6,19 +6,20 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rpe.diagnosis.delays import SHIFTS, find_delays
 from rpe.diagnosis.fitting.descent import best_of, settle
 from rpe.diagnosis.fitting.fitted import Fitted
 from rpe.diagnosis.library.catalogue import USUAL, Catalogue
 from rpe.diagnosis.library.draft import Draft
 from rpe.diagnosis.library.term import Declared, Term
-from rpe.diagnosis.screening import Probes, Screened, screen, screened
+from rpe.diagnosis.search.cycles import strongest_cycles
+from rpe.diagnosis.search.delays import SHIFTS, find_delays
+from rpe.diagnosis.search.screening import Probes, Screened, screen, screened
 from rpe.diagnosis.trial import Fits, Trial, try_term
 
 Progress = Callable[[str, float | None], None]
 Start = tuple[Screened, Fitted]  # a term, and the fit beside which it was screened
 
-# Full fits. Curves fit a little of anything and would crowd out the rest, so they are counted apart.
+# Full fits. Curves fit a little of anything, so they are counted apart from the rest.
 MOST_REFITS, MOST_CURVES, MOST_DELAYS = 5, 3, 2
 WORTH_A_FIT = 0.5  # a p-value, allowing for how many were tried
 RIVAL = 0.2  # of the best score: a term with less is not fitted
@@ -48,8 +49,8 @@ class Search:
         freed = problem.at(problem.values_from(base.named), base.noise, base.ranges)
         names = np.array(problem.names)[problem.is_free]
         for term in terms:
-            own = freed and base.residuals.own_part(freed.gradients[:, names == term.name])
-            if own is not None and (score := base.residuals.score(own)):
+            column = freed.gradients[:, names == term.name] if freed else base.gradients[:, :0]
+            if score := base.residuals.score(base.residuals.own_part(column)):
                 self.screened.append(screened(term, score, base.residuals))
             else:
                 self.untested.append(term.name)
@@ -66,7 +67,10 @@ class Search:
         for near in [base] if free is None or base.noise.is_white else [base, free]:
             if probed := probes.at(near):
                 signals = probes.signals(probed)
-                terms = Catalogue(Draft(base.problem.model), base.problem.plan, signals, is_dated)
+                terms = [
+                    *Catalogue(Draft(base.problem.model), base.problem.plan, signals, is_dated)
+                ]
+                terms += strongest_cycles(base) if base.problem.is_disturbed else ()
                 screens.append([(each, near) for each in screen(probes, probed, signals, terms)])
                 inputs, left_out = signals.inputs, signals.left_out
         if not screens:

@@ -6,7 +6,7 @@ import numpy as np
 
 from rpe.diagnosis.gain import Gain, gain_by, held_out_share, share_explained
 from rpe.diagnosis.library.term import Term
-from rpe.diagnosis.search import Search
+from rpe.diagnosis.search.search import Search
 from rpe.diagnosis.table import LEVELS, Row
 from rpe.diagnosis.trial import Trial
 
@@ -38,7 +38,7 @@ class Ranking:
         if (most := max(shares.values())) < NOTABLE:
             return paying
         major = [trial for trial in trials if shares[trial] >= MINOR * most]
-        major.sort(key=lambda t: 0.0 if t in paying else 1 / shares[t])
+        major = [t for t in major if t in paying] or [max(major, key=shares.__getitem__)]
         return major + [trial for trial in paying if trial not in major]
 
     def _merit(self, trial: Trial) -> float:

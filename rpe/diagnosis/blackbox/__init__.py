@@ -1,0 +1,1 @@
+"""The diagnosis of a black box, or of NARMAX terms."""
