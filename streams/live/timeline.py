@@ -18,6 +18,7 @@ REMEMBERED = 1_000  # messages already passed on; an older repeat is dropped as 
 AGREEING = 3  # times in a row that show a clock to have been reset
 FAR_BACK = 20.0  # gaps; after a shorter step back, the clock is waited for
 LEAP, FAR_AHEAD = 5.0, 1000.0  # gaps, past which a time that later ones fall short of was wild
+MOST_RESENT = 65_535  # messages, as MQTT has no more packet ids
 MOST_BEHIND = 1_000  # messages that wait to show a reset
 
 # All that came for one time: that, the rows, their messages' digests, and the size of those.
@@ -32,16 +33,18 @@ class Unit:
         self.slots: dict[float, tuple[Slot, float]] = {}  # with when each is due
         self.keys: list[float] = []  # theirs, as a heap
         self.watermark = self.before = -math.inf  # the last two that were passed on
-        self.gap = 0.0  # the one before theirs
+        self.gap = 0.0  # the usual one, which a few wild times cannot raise far
         self.digests: list[str] = []  # of the messages at the watermark
         self.behind: list[Slot] = []  # too far back to be stragglers
-        self.steady, self.step = -math.inf, 0.0  # the latest that came without a leap, and its gap
-        self.leaps: tuple[tuple[float, str], ...] = ()  # since then, with their topics
+        self.first = math.inf  # that was passed on, since any reset to before it
+        self.number = 0  # of the latest message that was passed on
+        self.former: list[float] = []  # the times before that reset, and the number at it
         self.topics: set[str] | None = set()  # that have ever been in time; None if not known
         self.marked: Any = None  # its mark, until it changes
 
     def mark(self, name: str | None) -> Any:
         times = [None if t == -math.inf else t for t in (self.watermark, self.before, self.gap)]
+        times += [self.first, self.number, *self.former] if self.first < math.inf else []
         slots = [slot for slot, _ in self.slots.values()]
         self.marked = name, times, self.digests, slots, self.behind[:]
         return self.marked
@@ -60,9 +63,10 @@ class Timeline:
         self._ready: list[Row] = saved.get("ready", [])[:]
         for name, times, digests, slots, behind in saved.get("units") or _as_units(saved):
             unit = self._units[name] = Unit()
-            unit.watermark, unit.before, unit.gap = (-math.inf if t is None else t for t in times)
+            times = [-math.inf if t is None else t for t in times]
+            unit.watermark, unit.before, unit.gap = times[:3]
+            unit.first, unit.number, *unit.former = times[3:] or (math.inf, 0)
             unit.digests, unit.behind, unit.topics = digests, [*map(tuple, behind)], None
-            unit.steady, unit.step = unit.watermark, unit.gap
             for slot in slots:
                 self._hold(unit, tuple(slot), 0.0)
 
@@ -87,12 +91,13 @@ class Timeline:
                 )
             if key < unit.watermark:
                 return self._add_earlier(unit, slot, message, now)
+            first, last, number = unit.former or (0, 0, -math.inf)
+            if message.is_old and first <= key <= last and row["number"] < number + MOST_RESENT:
+                return self._drop_late(slot)
         if unit.behind:
             self._drop_behind(unit)
         if unit.topics is not None:
             unit.topics.add(topic)
-        if key > unit.steady:
-            self._follow(unit, key, topic)
         return self._hold(unit, slot, now)
 
     def release(self, now: float) -> list[Row]:
@@ -128,32 +133,17 @@ class Timeline:
         is_behind = any(digest in slot[2] for slot in unit.behind)
         return is_behind or digest in unit.digests or digest in self._passed
 
-    def _follow(self, unit: Unit, key: float, topic: str) -> None:
-        """A wild time would wait here for ever, behind all the true ones."""
-        step = key - unit.steady
-        if step > FAR_AHEAD * unit.step > 0:
-            unit.leaps = (*unit.leaps, (key, topic))
-            if len({leap for leap, _ in unit.leaps}) >= AGREEING:
-                unit.steady, unit.leaps = min(unit.leaps)[0], ()
-            return
-        unit.steady, unit.step = key, step if step < math.inf else 0.0
-        if unit.leaps:
-            wild = {leap for leap, own in unit.leaps if own == topic}
-            unit.leaps = tuple(pair for pair in unit.leaps if pair[0] not in wild)
-            for leap in sorted(wild & unit.slots.keys()):
-                unit.keys.remove(leap)
-                heapq.heapify(unit.keys)
-                self._drop(self._remove(unit, leap), "malformed", "far ahead of those around it")
-
     def _add_earlier(self, unit: Unit, slot: Slot, message: Message, now: float) -> None:
         """It is late, unless the next ones show that the clock is really there."""
         key = instant(slot[0])
         back, last_gap = unit.watermark - key, unit.watermark - unit.before
-        is_far = back > FAR_BACK * min(unit.gap, last_gap)
-        is_far |= key > unit.before and last_gap > LEAP * unit.gap
+        is_unsure = unit.gap == last_gap and unit.before == unit.first  # its only gap may be wild
+        is_far = back > FAR_BACK * unit.gap or is_unsure
+        is_far |= key > unit.before and last_gap > 2 * unit.gap
         # A sender that has always lagged says nothing about the others' clock.
         has_lagged = unit.topics is not None and message.topic not in unit.topics and unit.gap > 0
-        if message.is_old or has_lagged or not is_far:
+        may_repeat = message.is_retained or (message.is_old and not key < unit.first < math.inf)
+        if may_repeat or has_lagged or not is_far:
             return self._drop_late(slot)
         if unit.behind:
             step = key - instant(unit.behind[-1][0])
@@ -163,8 +153,10 @@ class Timeline:
         unit.behind.append(slot)
         if len({instant(each[0]) for each in unit.behind}) >= AGREEING:
             self._pass_all(unit)
-            agreeing, unit.behind, unit.leaps = unit.behind, [], ()
-            unit.watermark, unit.before, unit.steady = -math.inf, -math.inf, key
+            agreeing, unit.behind = unit.behind, []
+            if key < unit.first:
+                unit.former = [unit.first, unit.watermark, slot[1][0]["number"]]
+            unit.watermark = unit.before = -math.inf
             for each in agreeing:
                 self._hold(unit, each, now)
         return None
@@ -191,15 +183,22 @@ class Timeline:
 
     def _pass_first(self, unit: Unit) -> None:
         key = heapq.heappop(unit.keys)
-        _, rows, digests, _ = self._remove(unit, key)
+        _, rows, digests, _ = slot = self._remove(unit, key)
+        gap, number = key - unit.watermark, rows[0]["number"]
+        # A wild time waits here until all the true ones that came after it have left.
+        is_wild = number < unit.number and math.inf > gap > FAR_AHEAD * unit.gap > 0
+        if is_wild and not (unit.keys and unit.keys[0] - key < LEAP * unit.gap):
+            self._drop(slot, "malformed", "far ahead of those around it")
+            return
         self._ready += rows
         for digest in digests:
             self._passed[digest] = None
         if key == unit.watermark:
             unit.digests = (unit.digests + digests)[-REMEMBERED:]
             return
-        if unit.before > -math.inf:
-            unit.gap = unit.watermark - unit.before
+        if gap < math.inf:
+            unit.gap = min(gap, 2 * unit.gap or gap)
+        unit.first, unit.number = min(unit.first, key), max(unit.number, number)
         unit.before, unit.watermark, unit.digests = unit.watermark, key, digests
 
     def _pass_all(self, unit: Unit) -> None:

@@ -62,6 +62,11 @@ def test_a_reset_clock_is_followed_and_a_stop_at_any_row_changes_nothing(form):
     assert Path("out.csv").read_bytes() == Path("whole.csv").read_bytes()
 
 
+def test_wild_times_that_confirm_each_other_do_not_hold_the_clock():
+    found = run(spoiled("t", [200, 201, 202], [1e11, 2e11, 3e11]))
+    assert found["samples"] >= 399 and [a["name"] for a in found["alarms"]] == ["time"]
+
+
 def test_a_source_that_starts_again_is_no_reset():
     expected = run(None)
     RECORD[:300].to_csv("first.csv", index=False)

@@ -218,6 +218,8 @@ def passed(stream, times, topic="plant"):
     [
         ([0, 1, 2, 3, 9e9, 5, 6, 7, 8], []),
         ([9e9, 1, 2, 3, 4], []),
+        ([0, 9e9, 2, 3, 4, 5], []),
+        ([0, 1, 2, 3, 7e9, 8e9, 9e9, 7, 8, 9, 10], []),
         ([0, 1, 2, 3, 12, 5, 6, 7, 8], []),
         ([100, 101, 102, 103, 0, 1, 2, 3], []),
         ([100, 101, 102, 103, 0, 1, 104], [0, 1]),
@@ -243,6 +245,18 @@ def test_wild_times_do_not_gather_behind_the_true_ones():
     stream = Fed(wait=1e6).send(*({"t": t} for t in [0, 1, 9e9, 2, 8e9, 7e9, 3, 5e4, 5e4 + 1]))
     assert [row["t"] for row in stream.rest()] == [0, 1, 2, 3, 5e4, 5e4 + 1]
     assert stream.skipped == {"malformed": 3}
+
+
+def test_messages_that_are_sent_again_across_a_reset_are_used_once(monkeypatch):
+    monkeypatch.setattr(timeline, "REMEMBERED", 1)
+    stream, times, found = Fed(), [*range(1000, 1050), *range(50)], []
+    for end in (40, 90, 100):
+        for time in times[:end]:
+            message = Message("plant", json.dumps({"t": time}).encode(), is_old=True)
+            stream.feed._absorb([message])
+            found += [row["cells"]["t"] for row in stream.feed._timeline.release(0.0)]
+        stream = Fed(mark=stream.mark())
+    assert found == times
 
 
 def test_a_stray_first_message_does_not_settle_the_kind_of_time():

@@ -97,9 +97,9 @@ class TimeFilter:
 
     def _admit_earlier(self, timed: Timed) -> tuple[list[Timed], list[Dropped]]:
         back, dropped = self.last - timed[0], list[Dropped]()
-        if self.overlaps or back <= FAR_BACK * min(self.gap, self.earlier_gap):
-            return [], [*self._drop_behind(), (timed, LATE)]
-        if self.behind:
+        if self.overlaps:
+            return [], [(timed, LATE)]
+        if self.behind:  # by their own gaps, since wild times may have spoiled the usual one
             agrees = 0.0 <= FAR_BACK * (timed[0] - self.behind[-1][0]) < back
             dropped = [] if agrees and len(self.behind) < MOST_BEHIND else self._drop_behind()
         self.behind.append(timed)

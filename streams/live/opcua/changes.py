@@ -92,7 +92,7 @@ class Changes:
             if self._align and latest and name not in changed:
                 time = latest
             payload = json.dumps({"time": time.isoformat(), "value": value})
-            self._inbox.put(Message(name, payload.encode(), is_old=first))
+            self._inbox.put(Message(name, payload.encode(), is_retained=first))
         self._opening, self._align = [], False
 
 
