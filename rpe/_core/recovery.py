@@ -95,7 +95,7 @@ class Recovery:
     def _forget_spikes(self, columns: Any) -> None:
         """Wherever past entries are kept, a value from the middle of the range stands in."""
         feed, s, inputs = self.feed, self.spikes, self.sample.inputs
-        for column in np.flatnonzero(columns & ~np.isnan(s.value)):
+        for column in np.flatnonzero(columns & ~np.isnan(s.value)).tolist():
             wild, usual = s.value[column], s.lowest[column] / 2 + s.highest[column] / 2
             for rows in (feed.buffer[: feed.buffered], *self.estimator._kept_rows()):
                 rows[..., column][rows[..., column] == wild] = usual

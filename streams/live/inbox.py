@@ -29,7 +29,7 @@ class Message:
     acknowledge: Callable[[], object] | None = None  # if the sender keeps it until then
     arrived: int = field(default_factory=time.time_ns)
     is_retained: bool = False  # the broker had it in store, for nobody knows how long
-    is_old: bool = False  # that, or it was sent before
+    is_resent: bool = False  # it may have come before
 
 
 class Inbox:

@@ -120,7 +120,7 @@ class Subscription(Feed):
     def _receive(self, client: Client, _: object, message: MQTTMessage) -> None:
         kept = self._durable and message.qos > 0
         acknowledge = partial(client.ack, message.mid, message.qos) if kept else None
-        flags = bool(message.retain), bool(message.retain or message.dup)
+        flags = bool(message.retain), bool(message.dup)
         self.inbox.put(
             Message(message.topic, bytes(message.payload), acknowledge, time_ns(), *flags)
         )

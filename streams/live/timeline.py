@@ -4,11 +4,13 @@ import heapq
 import math
 from collections import deque
 from hashlib import blake2b
+from itertools import islice
 from typing import Any
 
 from streams.content import Mark
 from streams.errors import Unreadable
 from streams.live.inbox import Message
+from streams.live.receipts import SIZE, Receipts
 from streams.live.rows import Row, Time, instant, is_label, kind_of, value_of
 from streams.tally import Tally
 
@@ -18,7 +20,6 @@ REMEMBERED = 1_000  # messages already passed on; an older repeat is dropped as 
 AGREEING = 3  # times in a row that show a clock to have been reset
 FAR_BACK = 20.0  # gaps; after a shorter step back, the clock is waited for
 LEAP, FAR_AHEAD = 5.0, 1000.0  # gaps, past which a time that later ones fall short of was wild
-MOST_RESENT = 65_535  # messages, as MQTT has no more packet ids
 MOST_BEHIND = 1_000  # messages that wait to show a reset
 
 # All that came for one time: that, the rows, their messages' digests, and the size of those.
@@ -36,15 +37,13 @@ class Unit:
         self.gap = 0.0  # the usual one, which a few wild times cannot raise far
         self.digests: list[str] = []  # of the messages at the watermark
         self.behind: list[Slot] = []  # too far back to be stragglers
-        self.first = math.inf  # that was passed on, since any reset to before it
         self.number = 0  # of the latest message that was passed on
-        self.former: list[float] = []  # the times before that reset, and the number at it
         self.topics: set[str] | None = set()  # that have ever been in time; None if not known
         self.marked: Any = None  # its mark, until it changes
 
     def mark(self, name: str | None) -> Any:
         times = [None if t == -math.inf else t for t in (self.watermark, self.before, self.gap)]
-        times += [self.first, self.number, *self.former] if self.first < math.inf else []
+        times.append(self.number)
         slots = [slot for slot, _ in self.slots.values()]
         self.marked = name, times, self.digests, slots, self.behind[:]
         return self.marked
@@ -59,13 +58,14 @@ class Timeline:
         self._due: deque[tuple[float, Unit]] = deque()  # one for each slot
         self._messages = self._bytes = self._strangers = 0
         self._passed = dict.fromkeys(saved.get("passed", ()))
+        self._receipts = Receipts(saved.get("receipts", ""))
         self._kind: str | None = saved.get("kind")
         self._ready: list[Row] = saved.get("ready", [])[:]
         for name, times, digests, slots, behind in saved.get("units") or _as_units(saved):
             unit = self._units[name] = Unit()
             times = [-math.inf if t is None else t for t in times]
             unit.watermark, unit.before, unit.gap = times[:3]
-            unit.first, unit.number, *unit.former = times[3:] or (math.inf, 0)
+            unit.number = times[3] if times[3:] else 0
             unit.digests, unit.behind, unit.topics = digests, [*map(tuple, behind)], None
             for slot in slots:
                 self._hold(unit, tuple(slot), 0.0)
@@ -73,7 +73,8 @@ class Timeline:
     def mark(self) -> Mark:
         units = [unit.marked or unit.mark(name) for name, unit in self._units.items()]
         passed, ready = [*self._passed], self._ready[:]
-        return {"units": units, "passed": passed, "kind": self._kind, "ready": ready}
+        own = {"units": units, "passed": passed, "kind": self._kind, "ready": ready}
+        return own | {"receipts": self._receipts.mark()}
 
     def add(self, name: str | None, row: Row, time: Time, message: Message, now: float) -> None:
         if kind_of(time) != self._kind:
@@ -82,18 +83,18 @@ class Timeline:
         if (unit := self._units.get(name)) is None:
             unit = self._units[name] = Unit()
         key, topic, unit.marked = instant(time), message.topic, None
-        digest = blake2b(f"{topic}\0".encode() + message.payload, digest_size=8).hexdigest()
-        slot = time, [row], [digest], len(topic) + len(message.payload)
-        if key <= unit.watermark or key in unit.slots or message.is_old:
-            if self._is_repeat(unit, key, digest):
-                return self._tally.drop(
-                    "duplicate", f"a repeat for {value_of(time)}", row["number"]
-                )
-            if key < unit.watermark:
-                return self._add_earlier(unit, slot, message, now)
-            first, last, number = unit.former or (0, 0, -math.inf)
-            if message.is_old and first <= key <= last and row["number"] < number + MOST_RESENT:
-                return self._drop_late(slot)
+        receipt = blake2b(f"{topic}\0".encode() + message.payload, digest_size=SIZE).digest()
+        slot = time, [row], [digest := receipt.hex()], len(topic) + len(message.payload)
+        if unit.watermark == -math.inf and _is_far_before(unit, key, topic):
+            self._pass_all(unit)  # or it would be sorted in front of them
+        is_known = key <= unit.watermark or key in unit.slots
+        if (message.is_resent and receipt in self._receipts.digests) or (
+            is_known and self._is_repeat(unit, key, digest)
+        ):
+            return self._tally.drop("duplicate", f"a repeat for {value_of(time)}", row["number"])
+        self._receipts.digests += receipt
+        if key < unit.watermark:
+            return self._add_earlier(unit, slot, message, now)
         if unit.behind:
             self._drop_behind(unit)
         if unit.topics is not None:
@@ -114,6 +115,8 @@ class Timeline:
             self._drop_behind(unit)
         if len(self._passed) > REMEMBERED:
             self._passed = dict.fromkeys([*self._passed][-REMEMBERED:])
+        if now < math.inf:
+            self._receipts.expire(now)
         rows, self._ready = self._ready, []
         return rows
 
@@ -137,13 +140,11 @@ class Timeline:
         """It is late, unless the next ones show that the clock is really there."""
         key = instant(slot[0])
         back, last_gap = unit.watermark - key, unit.watermark - unit.before
-        is_unsure = unit.gap == last_gap and unit.before == unit.first  # its only gap may be wild
-        is_far = back > FAR_BACK * unit.gap or is_unsure
-        is_far |= key > unit.before and last_gap > 2 * unit.gap
+        is_far = back > FAR_BACK * unit.gap or (key > unit.before and last_gap > 2 * unit.gap)
+        is_far |= unit.gap > FAR_BACK * (key - unit.before) > 0  # its only gap was the wild one
         # A sender that has always lagged says nothing about the others' clock.
         has_lagged = unit.topics is not None and message.topic not in unit.topics and unit.gap > 0
-        may_repeat = message.is_retained or (message.is_old and not key < unit.first < math.inf)
-        if may_repeat or has_lagged or not is_far:
+        if message.is_retained or has_lagged or not is_far:
             return self._drop_late(slot)
         if unit.behind:
             step = key - instant(unit.behind[-1][0])
@@ -154,8 +155,6 @@ class Timeline:
         if len({instant(each[0]) for each in unit.behind}) >= AGREEING:
             self._pass_all(unit)
             agreeing, unit.behind = unit.behind, []
-            if key < unit.first:
-                unit.former = [unit.first, unit.watermark, slot[1][0]["number"]]
             unit.watermark = unit.before = -math.inf
             for each in agreeing:
                 self._hold(unit, each, now)
@@ -198,8 +197,10 @@ class Timeline:
             return
         if gap < math.inf:
             unit.gap = min(gap, 2 * unit.gap or gap)
-        unit.first, unit.number = min(unit.first, key), max(unit.number, number)
-        unit.before, unit.watermark, unit.digests = unit.watermark, key, digests
+        unit.number = max(unit.number, number)
+        if not math.inf > min(gap, unit.watermark - unit.before) > FAR_AHEAD * unit.gap > 0:
+            unit.before = unit.watermark  # but it stays before a run of wild times
+        unit.watermark, unit.digests = key, digests
 
     def _pass_all(self, unit: Unit) -> None:
         while unit.keys:
@@ -218,6 +219,14 @@ class Timeline:
         for _ in slot[2]:
             problem = f"its time {value_of(slot[0])} is {words}."
             self._tally.drop(kind, problem, slot[1][0]["number"])
+
+
+def _is_far_before(unit: Unit, key: float, topic: str) -> bool:
+    """Than the first times that are held. At the start, another topic's may well be."""
+    if len(unit.slots) < AGREEING or not (unit.gap or unit.topics in (None, {topic})):
+        return False
+    first, second, third = sorted(islice(unit.slots, AGREEING))
+    return key < first - FAR_AHEAD * min(second - first, third - second)
 
 
 def _joined(rows: list[Row], new: Row, time: Time) -> list[Row]:

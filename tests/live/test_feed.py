@@ -252,11 +252,18 @@ def test_messages_that_are_sent_again_across_a_reset_are_used_once(monkeypatch):
     stream, times, found = Fed(), [*range(1000, 1050), *range(50)], []
     for end in (40, 90, 100):
         for time in times[:end]:
-            message = Message("plant", json.dumps({"t": time}).encode(), is_old=True)
+            message = Message("plant", json.dumps({"t": time}).encode(), is_resent=True)
             stream.feed._absorb([message])
             found += [row["cells"]["t"] for row in stream.feed._timeline.release(0.0)]
         stream = Fed(mark=stream.mark())
     assert found == times
+
+
+def test_a_backlog_is_not_sorted_across_a_wild_time_or_a_reset():
+    times = [9000, 9001, 9002, -9e9, 9003, 0, 1, 2, -8e9, 3]
+    stream = Fed(wait=1e6).send(*({"t": t} for t in times))
+    assert [row["t"] for row in stream.rest()] == [t for t in times if t >= 0]
+    assert stream.skipped == {"late": 2}
 
 
 def test_a_stray_first_message_does_not_settle_the_kind_of_time():
