@@ -60,7 +60,8 @@ class Changes:
 
     def set_clock(self, server_time: datetime | None) -> None:
         if time := _real(server_time):
-            self._server_lead = time - datetime.now(UTC)
+            lead = time - datetime.now(UTC)
+            self._server_lead = lead if abs(lead) > COARSE else timedelta()
 
     def _time_of(self, name: str, change: ua.DataValue) -> datetime:
         """The source's, unless that is in the server's future and would make the others late."""
