@@ -11,7 +11,8 @@ from rpe.diagnosis.library.draft import Draft
 from rpe.diagnosis.library.signals import Signals
 from rpe.diagnosis.library.term import Cycle, Declared
 from rpe.diagnosis.load import evened
-from rpe.diagnosis.movements import AS_GOOD, find_movements, path_of
+from rpe.diagnosis.movements import AS_GOOD, find_movements
+from rpe.diagnosis.paths import path_of_movement, path_of_term
 from rpe.diagnosis.search.ranking import Ranking
 from rpe.diagnosis.search.search import Progress, Search
 from rpe.diagnosis.table import LEVELS, Row
@@ -141,12 +142,10 @@ class Findings:
             shares={movement.parameter: movement.explains for movement in self.movements},
             steps={m.parameter: m.step for m in self.movements if m.step is not None},
             times=times,
-            paths=[self._path(name, signal) for name, signal in self.follows.items()],
+            paths=self._paths(),
         )
 
-    def _path(self, name: str, signal: str) -> Path:
-        for movement in self.movements:
-            if (movement.parameter, movement.signal) == (name, signal):
-                return path_of(movement.subject, name, signal)
-        assert self.best
-        return path_of(self.base.chosen.under(self.best.fitted.noise), name, signal)
+    def _paths(self) -> list[Path]:
+        own = path_of_term(self.best) if self.best and self.best.term.follows else None
+        others = (m for m in self.movements if not (own and own.parameter == m.parameter))
+        return [*filter(None, [own]), *map(path_of_movement, others)]

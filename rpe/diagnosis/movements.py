@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from rpe._jit.block import Matrix, Tensor, Vector
-from rpe.diagnosis.diagnosis import Path
 from rpe.diagnosis.fitting.fitted import Fitted
 from rpe.diagnosis.fitting.noise import with_learned_noise
 from rpe.diagnosis.gain import Gain, gain_over, share_explained
@@ -22,10 +21,11 @@ from rpe.diagnosis.table import LEVELS
 from rpe.diagnosis.trial import Fits
 
 SPLITS = np.linspace(0.05, 0.95, 19)  # shares of a parameter's information at which it may step
-TRIES = 8  # what those, a ramp and a curve count for, as they overlap
+# The tests that those, a ramp and a curve count for. Under white noise they overlap. Under a
+# disturbance a step shows only where it happens, so that each place is a test of its own.
+TRIES, DISTURBED_TRIES = 8, 80
 AS_GOOD = 0.85  # of what time explains: a signal that comes so near is the better account
 STANDS_OUT = 0.5  # of the gain of the finding before it
-PICTURED = tuple(np.linspace(0, 1, 13))  # quantiles at which a path is drawn
 MOST_MOVEMENTS = 3
 
 
@@ -78,8 +78,11 @@ def find_movements(fits: Fits, least: float | None) -> list[Movement]:
         taken = [movement.course for movement in found]
         options = [_best_course(view, signals, names, taken) for view in views]
         tried = [_movement(fitted, free, course, taken) for course in options if course]
-        count = len(followers(fitted.problem.plan)) * (TRIES + len(names))
-        clear = [m for m in tried if m.gain.chance * count < LEVELS["drift"]]
+        tries = [
+            len(names) + (TRIES if m.subject.noise.is_white else DISTURBED_TRIES) for m in tried
+        ]
+        level = LEVELS["drift"] / max(len(followers(fitted.problem.plan)), 1)
+        clear = [m for m, count in zip(tried, tries, strict=True) if m.gain.chance * count < level]
         best = max(clear, key=lambda movement: movement.gain.held_out, default=None)
         if best is None or best.gain.held_out < STANDS_OUT * (least or 0.0):
             break
@@ -137,10 +140,12 @@ def _courses(
     for signal in ("t", *names):
         quantiles = tuple(np.linspace(0, 1, len(KNOTS))) if signal == "t" else KNOTS
         if np.ptp(signals[signal]):
-            yield from tested(signal, _hats(signals, signal, quantiles)[1][:, :, 1:])
+            yield from tested(signal, hat_series(signals, signal, quantiles)[1][:, :, 1:])
 
 
-def _hats(signals: Signals, signal: str, quantiles: tuple[float, ...]) -> tuple[Vector, Tensor]:
+def hat_series(
+    signals: Signals, signal: str, quantiles: tuple[float, ...]
+) -> tuple[Vector, Tensor]:
     knots, shapes = hats(signal, signals[signal], quantiles)
     return np.array(knots), np.stack([signals.evaluate(shape) for shape in shapes], axis=-1)
 
@@ -160,16 +165,3 @@ def _movement(fitted: Fitted, free: Fitted | None, course: Course, taken: list[C
     runs = [free.cost_with(_allowing(free, each)) for each in (taken, [course, *taken]) if free]
     explains = share_explained(*(runs or costs), readings=len(fitted.white))  # type: ignore[misc]
     return Movement(course.parameter, course.signal, gain, costs[1], explains, course, subject)
-
-
-def path_of(fitted: Fitted, parameter: str, signal: str) -> Path:
-    """Free at more knots than any fit has, so that its shape can be judged by eye."""
-    problem, signals = fitted.problem, Signals(fitted, {})
-    knots, series = _hats(signals, signal, PICTURED)
-    is_other = np.array(problem.names)[problem.is_free] != parameter
-    others = Residuals(fitted.white, fitted.gradients[:, is_other], fitted.samples)
-    own = others.own_part(Course(parameter, signal, series, 0.0, 1.0).columns(fitted))
-    lengths = np.linalg.norm(own, axis=0)
-    inverse = np.linalg.pinv(own / np.where(lengths > 0, lengths, 1), DISTINCT) / lengths[:, None]
-    values = fitted.named[parameter] + inverse @ others.left
-    return Path(parameter, signal, knots, values, np.linalg.norm(inverse, axis=1))

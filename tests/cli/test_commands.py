@@ -2,6 +2,7 @@ import io
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -161,6 +162,18 @@ def test_alarms_are_printed_and_written(source, tmp_path):
         ("sensor", 1000, expected.size)
     ]
     assert invoke("run", MODEL, source, "--alarms", source).exit_code == 2
+
+
+def test_diagnose_writes_the_mended_model_with_its_comments(source, tmp_path):
+    model, out = tmp_path / "mine.toml", tmp_path / "better.toml"
+    model.write_text(Path(MODEL).read_text().replace("[outputs.y]", "[outputs.y]  # my sensor"))
+    assert "was not written" in invoke("diagnose", model, source, "--out", out).stderr
+    assert not out.exists()
+    TABLE.assign(y=TABLE["y"] + 2).to_csv(source, index=False)
+    assert invoke("diagnose", model, source, "--out", out).exit_code == 0
+    assert "[outputs.y]  # my sensor" in out.read_text()
+    assert rpe.Model.load(out).params["y_offset"] == pytest.approx(2, abs=0.1)
+    assert invoke("diagnose", out, source).stdout.startswith("The model is adequate")
 
 
 def test_diagnose(source):

@@ -19,8 +19,8 @@ def test_the_missing_term_is_named_first(term):
 
 def test_a_correct_model_is_seldom_accused():
     model = systems.example("river")
-    verdicts = [rpe.diagnose(model, river_record(seed, None)).adequate for seed in range(40)]
-    assert verdicts.count(True) >= 35  # 5 % is 2 ± 1.4
+    verdicts = [rpe.diagnose(model, river_record(seed, None)).adequate for seed in range(20)]
+    assert verdicts.count(True) >= 18  # 5 % is 1 ± 1
 
 
 def test_the_cam_study():
@@ -98,6 +98,12 @@ def test_tanks_without_their_overflow(record):
     assert found.adequate is False
     assert any(start <= 181 and end >= 140 for start, end in found.intervals)
     assert sum(end - start for start, end in found.intervals) < 300
+    test, before = (
+        record("cascaded_tanks/test"),
+        systems.example("tanks").with_params(**found.params),
+    )
+    errors = [rpe.score(model, test)["rmse"].item() for model in (before, found.improved)]
+    assert errors[1] < 0.9 * errors[0]
 
 
 def test_the_nile(record):

@@ -18,8 +18,7 @@ ENOUGH = 0.05  # of log-likelihood: a step that gains less is the last
 SETTLED = 0.5  # the same for a turn with the noise
 MOST_TRIALS, MOST_TURNS = 30, 8
 VAGUE = 100.0  # times a guess's sd: a pull that only holds what the data cannot tell
-UNSTABLE = 1e3  # times the readings' own sd, for the free run's error
-ASTRAY = 1.1  # times the readings' own sd: a free run that errs by more is of no use
+UNSTABLE = 100.0  # times the largest reading, for the error of a free run
 
 
 def descend(start: Fitted, trials: int = MOST_TRIALS, held: slice = slice(0)) -> Fitted:
@@ -77,11 +76,10 @@ def best_of(fits: Iterable[Fitted | None]) -> Fitted | None:
 
 
 def fit_free_run(start: Fitted) -> Fitted | None:
-    """None if there is no useful one, as for an unstable plant."""
-    if (run := start.as_free_run()) is None:
-        return None
-    found, record = settle(run, with_white_noise), start.problem.record
-    return found if (found.sizes <= ASTRAY * spread(record.readings) + record.floor).all() else None
+    """None if the plant is unstable at these values."""
+    run, record = start.as_free_run(), start.problem.record
+    sizes = np.fmax.reduce(abs(record.readings), initial=0.0) + record.floor
+    return settle(run, with_white_noise) if run and (run.sizes < UNSTABLE * sizes).all() else None
 
 
 def fit_from(
@@ -102,7 +100,6 @@ def fit_from(
         rough = rough if problem.is_guided or found is None else found.noise
         other = best_of(problem.at(values, rough, ranges) for values in starts)
         found = best_of([found, other and settle(with_learned_noise(other))])
-        run = found and found.as_free_run()
-        is_stable = run and (run.sizes < UNSTABLE * spreads).all()
-        free = best_of([free, run and fit_free_run(run)]) if is_stable else None
+        own = found and fit_free_run(found)
+        free = own and best_of([free, own])
     return found, free

@@ -84,13 +84,14 @@ class Catalogue:
         yield added("offset", "1", PLAIN)
         for s in signals.states + inputs:
             yield added(f"per_{s}", s, PLAIN)
-            level = added(f"per_{s}", f"({s} - {{level}})", UNUSUAL, level=_level(signals[s]))
-            yield replace(level, shapes=(*level.shapes, "1"))
+            if s not in used:
+                level = added(f"per_{s}", f"({s} - {{level}})", UNUSUAL, level=_level(signals[s]))
+                yield replace(level, shapes=(*level.shapes, "1"))
             if own and s != own:
                 yield added(f"from_{s}", f"({s} - {own})", USUAL)
                 yield added(f"from_{s}", f"({s} - {own}) * abs({s} - {own})", UNUSUAL)
         for s in near:
-            for label, shape, complexity, more in _shapes_of(s, signals[s]):
+            for label, shape, complexity, more in _shapes_of(s, signals[s], s in inputs):
                 yield added(label, shape, complexity, **more)
         for a, b in itertools.combinations(near, 2):
             if len(near) <= MOST_IN_PRODUCTS or own in (a, b):
@@ -287,7 +288,9 @@ def _knees(values: Vector) -> list[Entry]:
     return [{"value": knee} | bounds for knee in (low + KNEES * width).tolist()]
 
 
-def _shapes_of(s: str, values: Vector) -> Iterator[tuple[str, str, float, dict[str, Entry]]]:
+def _shapes_of(
+    s: str, values: Vector, is_input: bool
+) -> Iterator[tuple[str, str, float, dict[str, Entry]]]:
     """Each one's label, formula, complexity and further parameters."""
     if len(np.unique(values)) < 3:
         return
@@ -296,7 +299,12 @@ def _shapes_of(s: str, values: Vector) -> Iterator[tuple[str, str, float, dict[s
     yield "cube", f"{s}^3", UNUSUAL + ELSEWHERE, {}
     if is_signed:
         yield "drag", f"{s} * abs({s})", USUAL, {}
-        yield "friction", f"tanh({s} / {STICKING * values.std():.1g})", USUAL, {}
+        yield (
+            "friction",
+            f"tanh({s} / {STICKING * values.std():.1g})",
+            ELABORATE if is_input else USUAL,
+            {},
+        )
     elif values.mean() > 0:
         yield "root", f"sqrt(max({s}, 0))", USUAL + ELSEWHERE, {}
     for width in (WIDTHS * largest).tolist():

@@ -28,7 +28,10 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "max": np.maximum,
     "list": lambda *items: items,
     "interp": np.interp,
-    **{name: getattr(np, name) for name in ("abs", "sqrt", "log", "tanh", "sin", "cos", "clip")},
+    **{
+        name: getattr(np, name)
+        for name in ("abs", "sqrt", "exp", "log", "tanh", "sin", "cos", "clip")
+    },
 }
 
 _parse = functools.lru_cache(4096)(parse)  # each place tries the same shapes
@@ -68,7 +71,8 @@ class Signals:
         found = []
         for name, errors in itertools.product(self.inputs, self._errors.T):
             moves = abs(np.diff(self[name]))
-            has_steps = np.mean(moves > STEP * np.median(moves)) > LEAST_STEPS
+            usual = np.median(moves)
+            has_steps = usual > 0 and np.mean(moves > STEP * usual) > LEAST_STEPS
             if feedback_share(self[name], errors if has_steps else shifted(errors, 1)) > FEEDBACK:
                 found.append(name)
         return found

@@ -61,7 +61,7 @@ class Term:
             return self.formula.format(it=it, **names)
 
         if table == "parameters":
-            now = draft.new_name(f"{name}_now")
+            now = names["now"] = draft.new_name(f"{name}_now")
             draft.substitute(name, now)
             draft.keys.setdefault("define", {})[now] = formula(name)
         elif table == "inputs":

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rpe.diagnosis.fitting.descent import best_of, settle
+from rpe.diagnosis.fitting.descent import settle
 from rpe.diagnosis.fitting.fitted import Fitted
 from rpe.diagnosis.library.catalogue import USUAL, Catalogue
 from rpe.diagnosis.library.draft import Draft
@@ -20,7 +20,8 @@ Progress = Callable[[str, float | None], None]
 Start = tuple[Screened, Fitted]  # a term, and the fit beside which it was screened
 
 # Full fits. Curves fit a little of anything, so they are counted apart from the rest.
-MOST_REFITS, MOST_CURVES, MOST_DELAYS = 5, 3, 2
+MOST_REFITS, MOST_CURVES, MOST_DELAYS, MOST_RIVALS = 5, 3, 2, 2
+NEAR_BEST = 3.0  # of log-likelihood: a term whose score comes so near to the best fit is a rival
 WORTH_A_FIT = 0.5  # a p-value, allowing for how many were tried
 RIVAL = 0.2  # of the best score: a term with less is not fitted
 SAME = 1e-3  # the relative difference of two scores that shows them to be of one term
@@ -60,60 +61,84 @@ class Search:
         self._fit([(each, base) for each in likeliest])
 
     def in_library(self, is_dated: bool) -> None:
-        self.progress("screening terms", None)
         base, free = self.base.fitted, self.base.free
-        probes, screens, inputs = Probes(base), list[list[Start]](), list[str]()
-        # A learned noise takes up much of a large missing term, and a free run does not.
-        for near in [base] if free is None or base.noise.is_white else [base, free]:
-            if probed := probes.at(near):
-                signals = probes.signals(probed)
-                terms = [
-                    *Catalogue(Draft(base.problem.model), base.problem.plan, signals, is_dated)
-                ]
-                terms += strongest_cycles(base) if base.problem.is_disturbed else ()
-                screens.append([(each, near) for each in screen(probes, probed, signals, terms)])
-                inputs, left_out = signals.inputs, signals.left_out
-        if not screens:
-            return self.notes.append("No terms were tried: the equations have no slope for some.")
-        if left_out:
+        probes = Probes(base)
+
+        def screen_beside(near: Fitted) -> list[Start]:
+            self.progress("screening terms", None)
+            if (probed := probes.at(near)) is None:
+                return []
+            self._signals = signals = probes.signals(probed)
+            terms = [*Catalogue(Draft(base.problem.model), base.problem.plan, signals, is_dated)]
+            terms += strongest_cycles(base) if base.problem.is_disturbed else ()
+            return [(each, near) for each in screen(probes, probed, signals, terms)]
+
+        if not (own := screen_beside(base)):
+            return self.notes.append("No terms could be tried.")
+        if left_out := self._signals.left_out:
             self.notes.append(f"No terms were tried in {len(left_out)} of the signals.")
-        own = [each for each, _ in screens[0]]
-        self.screened += own
-        self._in_library = sum(map(_tries, own)) + math.exp(-USUAL) * len(SHIFTS) * len(inputs)
-        chances = (self.allowing_for_all(e.term, e.chance) for e, _ in itertools.chain(*screens))
-        if not base.is_exact and (
-            self.base.follows_inputs or min(chances, default=1) < WORTH_A_FIT
-        ):
-            self._fit_likeliest(screens, inputs)
+        self.screened += (each for each, _ in own)
+        delays = math.exp(-USUAL) * len(SHIFTS) * len(self._signals.inputs)
+        self._in_library = delays + sum(_tries(each) for each, _ in own)
+        # A learned noise takes up much of a large missing term, and a free run does not.
+        screens = [own] if free is None or base.noise.is_white else [own, screen_beside(free)]
+        chance = min(self.allowing_for_all(e.term, e.chance) for e, _ in itertools.chain(*screens))
+        if base.is_exact or not (self.base.follows_inputs or chance < WORTH_A_FIT):
+            return None
+        self._fit(_shortlist(screens))
+        self._fit_delays()
+        if (best := self._best()) and (near := self._without(best)):
+            self._fit_rivals(best, near, screen_beside(near))
+            self._refit_base(near)
         return None
 
-    def _fit_likeliest(self, screens: list[list[Start]], inputs: list[str]) -> None:
-        base, first = self.base.fitted, len(self.trials)
-        self._fit(_shortlist(screens))
+    def _best(self) -> Trial | None:
+        """Of the library's that gain something."""
+        own = (t for t in self.trials if not isinstance(t.term, Declared))
+        gaining = (t for t in own if t.fitted.cost + t.term.complexity < self.base.fitted.cost)
+        return min(gaining, key=lambda t: t.fitted.cost + t.term.complexity, default=None)
+
+    def _without(self, trial: Trial) -> Fitted | None:
+        """The base at that trial's values, and under its noise."""
+        base, problem = self.base.fitted, self.base.fitted.problem
+        return problem.at(problem.values_from(trial.fitted.named), trial.fitted.noise, base.ranges)
+
+    def _fit_delays(self) -> None:
         self.progress("looking for dead time", None)
-        delays = sorted(find_delays(base, inputs), key=lambda delay: -delay[2])
+        base = self.base.fitted
+        delays = sorted(find_delays(base, self._signals.inputs), key=lambda delay: -delay[2])
         has_lag = any(trial.term.driver and trial.fitted.cost < base.cost for trial in self.trials)
         for term, values, gain in delays[:MOST_DELAYS]:
-            if gain < term.complexity and not has_lag:  # which a part of a sample would look like
-                continue
-            self.trials += filter(None, [try_term(self.base, base, term, term.values, values)])
-        for best in sorted(self.trials[first:], key=lambda trial: trial.fitted.cost)[:1]:
-            tried = {trial.term.form for trial in self.trials}
-            forms = (start for start in screens[0] if start[0].term.name == best.term.name)
-            self._fit([start for start in forms if start[0].term.form not in tried])
-            self._refit_base(best.fitted)
+            if gain > term.complexity or has_lag:  # which a part of a sample would look like
+                self.trials += filter(None, [try_term(self.base, base, term, term.values, values)])
+
+    def _fit_rivals(self, best: Trial, near: Fitted, starts: list[Start]) -> None:
+        """Beside a fit that is far off, scores mislead. The best term's values are a better guide."""
+        tried = {trial.term.form for trial in self.trials}
+        named = {trial.term.name for trial in self.trials}
+        cost = (
+            near.cost
+            + len(near.white) * math.log(near.residuals.total / (near.white @ near.white)) / 2
+        )
+        needed = cost - best.fitted.cost - best.term.complexity - NEAR_BEST
+        rivals = [
+            s for s in _distinct(starts) if s[0].term.name not in named and s[0].merit > needed
+        ]
+        self._fit(rivals[:MOST_RIVALS])
+        name = (self._best() or best).term.name
+        tried |= {start[0].term.form for start in rivals[:MOST_RIVALS]}
+        forms = [s for s in starts if s[0].term.name == name and s[0].term.form not in tried]
+        self._fit([s for s in forms if len(s[0].term.shapes) < 2 or s[0].merit > needed])
 
     def _fit(self, starts: list[Start]) -> None:
         for i, (each, near) in enumerate(starts):
             self.progress(f"fitting {each.term.name}", i / len(starts))
             self.trials += filter(None, [try_term(self.base, near, each.term, each.values, {})])
 
-    def _refit_base(self, other: Fitted) -> None:
+    def _refit_base(self, start: Fitted) -> None:
         """Or else a term would be credited with a better maximum that its fit happened on."""
-        base, problem = self.base.fitted, self.base.fitted.problem
-        if not other.noise.is_white:
-            start = problem.at(problem.values_from(other.named), other.noise, base.ranges)
-            self.base = Fits(best_of([base, start and settle(start)]) or base, self.base.free)
+        if not start.noise.is_white and (found := settle(start)).cost < self.base.fitted.cost:
+            self.base = Fits(found, self.base.free)
 
 
 def _tries(each: Screened) -> float:
