@@ -78,7 +78,8 @@ class Findings:
             return
         values = Signals(best.fitted, {})[signal]
         is_one_way = abs(spearmanr(values, np.arange(len(values)))[0]) > ONE_WAY
-        if is_one_way or any(m.gain.held_out > AS_GOOD * self._gain(best) for m in self._in_time):
+        rivals = (m for m in self._in_time if m.parameter == best.term.place.name)
+        if is_one_way or any(m.gain.held_out > AS_GOOD * self._gain(best) for m in rivals):
             self.notes.append(
                 f"A change over time would fit about as well as one with {signal}. To tell the two "
                 f"apart, record {signal} going both up and down."

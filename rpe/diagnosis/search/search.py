@@ -113,7 +113,7 @@ class Search:
                 self.trials += filter(None, [try_term(self.base, base, term, term.values, values)])
 
     def _fit_rivals(self, best: Trial, near: Fitted, starts: list[Start]) -> None:
-        """Beside a fit that is far off, scores mislead. The best term's values are a better guide."""
+        """Beside a fit that is far off, scores mislead. The best term's values guide better."""
         tried = {trial.term.form for trial in self.trials}
         named = {trial.term.name for trial in self.trials}
         cost = (
