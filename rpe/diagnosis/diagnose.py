@@ -20,7 +20,7 @@ from rpe.diagnosis.record import (
     Record,
     blank_after_gaps,
     blank_gross_errors,
-    too_short,
+    refusal,
 )
 from rpe.diagnosis.residuals import EXACT
 from rpe.diagnosis.search.cycles import without_cycle
@@ -74,17 +74,11 @@ def _diagnose_model(model: Model, data: pd.DataFrame, progress: Progress) -> Dia
     record, history, first, is_dated = _read(estimator, data, notes)
     names = [name for name in estimator.params if name not in {term.name for term in declared}]
     counts = (~np.isnan(record.readings)).sum(axis=0)
-    refusal = too_short(counts.sum(), len(names) + estimator.gain.size)
-    if refusal := refusal or ["Every reading is zero."] * (
-        not np.nan_to_num(record.readings).any()
-    ):
+    if reasons := refusal(record.readings, counts.sum(), len(names) + estimator.gain.size):
         table = tabulate([Row(term.name, "not tested") for term in declared])
-        params, stderr = (
-            {name: d[name] for name in names} for d in (estimator.params, estimator.stderr)
-        )
-        return Diagnosis(
-            None, table, [], [], [], params, stderr, estimator.samples, notes + refusal, history
-        )
+        params, stderr = ({n: d[n] for n in names} for d in (estimator.params, estimator.stderr))
+        figures = params, stderr, estimator.samples
+        return Diagnosis(None, table, [], [], [], *figures, notes + reasons, history)
 
     with np.errstate(all="ignore"):
         found = Findings(_fit(estimator, record, history), declared, is_dated, progress)
@@ -102,6 +96,7 @@ def _diagnose_model(model: Model, data: pd.DataFrame, progress: Progress) -> Dia
         found.is_faulty or in_time.intervals or (in_time.correlated and not record.is_driven)
     )
     is_sure = not table["p_value"].isna().any() and counts.min() >= LEAST_READINGS
+    is_sure &= first + len(record.rows) == len(history)
     return Diagnosis(
         adequate=False if is_faulty else True if is_sure else None,
         candidates=table,

@@ -3,12 +3,10 @@
 from typing import Any
 
 import numpy as np
-from scipy.stats import spearmanr
 
 from rpe._jit.block import Matrix
+from rpe.diagnosis.cautions import cautions
 from rpe.diagnosis.diagnosis import Account, Path
-from rpe.diagnosis.library.draft import Draft
-from rpe.diagnosis.library.signals import Signals
 from rpe.diagnosis.library.term import Cycle, Declared
 from rpe.diagnosis.load import evened
 from rpe.diagnosis.movements import AS_GOOD, find_movements
@@ -19,8 +17,6 @@ from rpe.diagnosis.table import LEVELS, Row
 from rpe.diagnosis.trial import Fits, Trial
 
 OUTDONE = 1.5  # times a term's gain: a movement in time that gains so much may be its cause
-FAR = 5.0  # times both its guess and its estimate: a parameter that a term moves so far is told
-ONE_WAY = 0.95  # a signal's rank correlation with time, beyond which the two cannot be told apart
 DISTURBED = 1.2  # times the error one step ahead: a free run that errs by more has a disturbance
 
 
@@ -48,9 +44,9 @@ class Findings:
         if best:
             left = find_movements(best, self._gain(best))
             self.movements = [each for each in left if each.parameter in base.fitted.named]
-            self._note_rival(best)
-            self._note_upheaval(best)
-            self._note_feedback(best)
+            rivals = (m for m in self._in_time if m.parameter == best.term.place.name)
+            has_rival = any(m.gain.held_out > AS_GOOD * self._gain(best) for m in rivals)
+            self.notes += cautions(self.base, best, has_rival)
         fitted = self.base.fitted
         is_held = not fitted.is_exact and fitted.residuals.is_held_back(LEVELS["whiteness"])
         if is_held and not best:
@@ -72,41 +68,6 @@ class Findings:
             for each in (self.base.fitted, trial.fitted)
         ]
         return min(costs[0], movement.cost) - costs[1] < self._gain(trial) / 2
-
-    def _note_rival(self, best: Trial) -> None:
-        if not (signal := best.term.follows):
-            return
-        values = Signals(best.fitted, {})[signal]
-        is_one_way = abs(spearmanr(values, np.arange(len(values)))[0]) > ONE_WAY
-        rivals = (m for m in self._in_time if m.parameter == best.term.place.name)
-        if is_one_way or any(m.gain.held_out > AS_GOOD * self._gain(best) for m in rivals):
-            self.notes.append(
-                f"A change over time would fit about as well as one with {signal}. To tell the two "
-                f"apart, record {signal} going both up and down."
-            )
-
-    def _note_feedback(self, best: Trial) -> None:
-        term, plan = best.term, best.fitted.problem.plan
-        if term.place.table == "outputs" and plan.states and not term.driver:
-            for name in sorted(
-                Draft(best.fitted.problem.model).names_in(term.formula) & {*plan.schema.inputs}
-            ):
-                self.notes.append(
-                    f"If a controller sets {name} from {term.place.name}, the first term may show "
-                    "that feedback and not the plant."
-                )
-
-    def _note_upheaval(self, best: Trial) -> None:
-        """A term can fit by giving the parameters other meanings than the user's."""
-        guesses, before = self.base.fitted.problem.model.params, self.base.chosen.named
-        after, errors = best.estimates()
-        for name in self.base.fitted.problem.plan.parameters:
-            sizes = [abs(guesses[name]), abs(before[name])]
-            if abs(after[name]) > max(FAR * max(sizes), errors[name]) and guesses[name]:
-                self.notes.append(
-                    f"With the first term, {name} goes from {before[name]:.3g} to "
-                    f"{after[name]:.3g}. If that cannot be so, bound it and diagnose again."
-                )
 
     @property
     def follows(self) -> dict[str, str]:

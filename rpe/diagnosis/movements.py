@@ -13,7 +13,8 @@ from rpe._jit.block import Matrix, Tensor, Vector
 from rpe.diagnosis.fitting.fitted import Fitted
 from rpe.diagnosis.fitting.noise import with_learned_noise
 from rpe.diagnosis.gain import Gain, gain_over, share_explained
-from rpe.diagnosis.library.catalogue import KNOTS, followers, hats
+from rpe.diagnosis.library.catalogue import followers
+from rpe.diagnosis.library.shapes import KNOTS, hats
 from rpe.diagnosis.library.signals import Signals
 from rpe.diagnosis.residuals import Residuals
 from rpe.diagnosis.search.screening import DISTINCT

@@ -94,8 +94,8 @@ def blank_gross_errors(readings: Matrix, innovations: Matrix) -> int:
     return int(gross.sum())
 
 
-def too_short(count: int, unknowns: int) -> list[str]:
-    """A note, if so many readings are too few."""
-    needed = LEAST_READINGS + READINGS_EACH * unknowns
-    note = f"The record is too short: it has {count} readings of {needed} needed."
-    return [note] if count < needed else []
+def refusal(readings: Matrix, count: int, unknowns: int) -> list[str]:
+    """Why there can be no verdict, if there cannot. `count` of the readings can be used."""
+    if count < (needed := LEAST_READINGS + READINGS_EACH * unknowns):
+        return [f"The record is too short: it has {count} readings of {needed} needed."]
+    return [] if np.nan_to_num(readings).any() else ["Every reading is zero."]

@@ -1,5 +1,6 @@
 """`benchmarks/diagnosis.py` has these plants over many records, and their false alarms."""
 
+import sys
 import tomllib
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from scipy.signal import lfilter
 
 import rpe
+import rpe.diagnosis.diagnose
 from tests import systems
 from tests.diagnosis.plants import PLANTS, levels, wander
 
@@ -86,6 +88,12 @@ def test_a_gain_that_steps_follows_the_time_and_not_the_decoy():
         320, abs=10
     )
     assert "No term that was tried helps" in str(found) and "let gain drift" in str(found)
+
+
+def test_a_record_that_was_cut_short_is_not_called_adequate(monkeypatch):
+    monkeypatch.setattr(sys.modules["rpe.diagnosis.diagnose"], "MOST_ROWS", 200)
+    found = rpe.diagnose(LAG.load(), healthy()[0])
+    assert found.adequate is None and "Only the first 200 samples" in str(found)
 
 
 def test_a_wrong_initial_value_is_not_taken_for_a_term():

@@ -7,7 +7,7 @@ from rpe._jit.block import Tensor
 from rpe.diagnosis.blackbox.terms import MissingTerms
 from rpe.diagnosis.diagnosis import Diagnosis
 from rpe.diagnosis.in_time import InTime, round_off
-from rpe.diagnosis.record import LEAST_READINGS, too_short
+from rpe.diagnosis.record import LEAST_READINGS, refusal
 from rpe.diagnosis.residuals import Residuals
 from rpe.diagnosis.table import LEVELS, Row, tabulate
 from rpe.estimators.blackbox.base import BlackBox
@@ -29,9 +29,8 @@ def diagnose_terms(subject: BlackBox | NARMAX, data: pd.DataFrame) -> Diagnosis:
     params, outputs = fitted.params, fitted._schema.outputs
     readings, counts = whole.series.rows[:, : len(outputs)], (~np.isnan(whole.errors)).sum(axis=0)
     figures = params, fitted.stderr, fitted.samples
-    refusal = too_short(counts.sum(), len(params))
-    if refusal := refusal or ["Every reading is zero."] * (not np.nan_to_num(readings).any()):
-        return Diagnosis(None, tabulate([]), [], [], [], *figures, fitted.notes + refusal, history)
+    if reasons := refusal(readings, counts.sum(), len(params)):
+        return Diagnosis(None, tabulate([]), [], [], [], *figures, fitted.notes + reasons, history)
 
     missing = MissingTerms(whole)
     present, count = missing.present_inputs(), len(missing.terms)

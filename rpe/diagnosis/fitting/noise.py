@@ -83,9 +83,8 @@ class _Search:
         errors = np.where(fitted.seen, self.effects[:, :, -1], np.nan).T
         changes = [np.diff(error[~np.isnan(error)]) for error in errors]
         self.sizes = np.fmax([math.sqrt(c @ c / 2 / max(len(c), 1)) for c in changes], record.floor)
-        self.scales = _state_scales(fitted, self.sizes)[
-            : len(plan.states) * fitted.problem.is_guided
-        ]
+        noisy = len(plan.states) if fitted.problem.is_guided else 0
+        self.scales = _state_scales(fitted, self.sizes)[:noisy]
         n, self.m = len(self.scales), record.outputs
         self.count = n if n <= MOST_OWN_LEVELS else 1
         self.longest = math.log(max(record.spans.sum(), 1.0))
@@ -94,8 +93,8 @@ class _Search:
         """The first output's own level is held, since a common scale is fitted anyway."""
         ends = np.cumsum([self.m - 1, self.count, self.m])
         readings, process, disturbances, lifetimes = np.split(np.exp(logs), ends)
-        # What is searched is a disturbance's step, which the errors show apart from its lifetime.
         disturbances *= self.fitted.problem.is_disturbed
+        # What is searched is a disturbance's step, which the errors show apart from its lifetime.
         disturbances = self.sizes * disturbances / np.sqrt(-np.expm1(-2 / lifetimes))
         return Noise(
             self.sizes * np.append(1, readings), process * self.scales, disturbances, lifetimes
@@ -117,10 +116,8 @@ class _Search:
 
     def plain(self) -> Noise:
         left, _ = self.left_over(Noise.white(self.sizes))
-        channels = self.fitted.channels
-        squares = np.bincount(channels, left**2, self.m) / np.bincount(channels, None, self.m).clip(
-            1
-        )
+        counts = self.fitted.seen.sum(axis=0).clip(1)
+        squares = np.bincount(self.fitted.channels, left**2, self.m) / counts
         return Noise.white(np.fmax(self.sizes * np.sqrt(squares), self.fitted.problem.record.floor))
 
     def descend(self, start: Vector) -> tuple[float, Vector]:

@@ -9,21 +9,27 @@ import numpy as np
 
 from rpe._jit.block import Vector
 from rpe.diagnosis.library.draft import Draft, Place
-from rpe.diagnosis.library.signals import MOST_STATES, Signals, number
+from rpe.diagnosis.library.shapes import (
+    ELABORATE,
+    ELSEWHERE,
+    KNOTS,
+    PLAIN,
+    UNUSUAL,
+    USUAL,
+    WIDTHS,
+    centred,
+    changes_sign,
+    hats,
+    knees_of,
+    level_of,
+    shapes_of,
+)
+from rpe.diagnosis.library.signals import MOST_STATES, Signals
 from rpe.diagnosis.library.term import Entry, Term
 from rpe.model.plan import Plan
 from rpe.model.schema import SECONDS
 
-# Complexities. A term's prior odds fall by a factor of e with each unit.
-PLAIN, USUAL, UNUSUAL, ELABORATE = 0.0, 0.7, 1.5, 3.0
-ELSEWHERE = 0.4  # more, for a term in an output; and again for a signal that its equation lacks
-
-KNEES = np.array([0.04, 0.12, 0.25, 0.4, 0.6, 0.75, 0.88, 0.96])  # shares of a signal's range
-WIDTHS = np.array([0.04, 0.1, 0.2, 0.35, 0.55, 0.8])  # shares of its largest size
-KNOTS = (0, 0.04, 0.2, 0.5, 0.8, 0.96, 1)  # quantiles of the signal that a curve follows
-NEAREST_KNOTS = 0.03  # of its range
 LAG_RATIO, LONGEST_LAG = 1.8, 0.1  # between the lags that are tried; as a share of the record
-STICKING = 0.01  # of a speed's sd: friction turns over within this, which can be integrated
 MOST_IN_PRODUCTS = 6  # signals; of more, only an equation's own state is multiplied by the others
 MOST_PARAMETERS = 16
 FREE: Entry = {"value": 0.0}
@@ -70,11 +76,9 @@ class Catalogue:
             strangers = signal - used
             complexity += ELSEWHERE * (bool(strangers - {own}) + (place.table == "outputs"))
             told = shape.format(**{role: role for role in more})
-            told = {"offset": "constant", "friction": f"friction on {min(signal, default=0)}"}.get(
-                label, told
-            )
+            told = f"friction on {min(signal)}" if label == "friction" else told
             formula = "{size}" if shape == "1" else f"{{size}} * {shape}"
-            name = f"{place.name}.{self.draft.key(place)} + {told}"
+            name = f"{place.name}.{self.draft.key(place)} + {'constant' if shape == '1' else told}"
             shapes = (shape.format(**{role: entry["value"] for role, entry in more.items()}),)
             names = {"size": f"{place.name}_{label}"}
             return Term(
@@ -85,13 +89,13 @@ class Catalogue:
         for s in signals.states + inputs:
             yield added(f"per_{s}", s, PLAIN)
             if s not in used:
-                level = added(f"per_{s}", f"({s} - {{level}})", UNUSUAL, level=_level(signals[s]))
+                level = added(f"per_{s}", f"({s} - {{level}})", UNUSUAL, level=level_of(signals[s]))
                 yield replace(level, shapes=(*level.shapes, "1"))
             if own and s != own:
                 yield added(f"from_{s}", f"({s} - {own})", USUAL)
                 yield added(f"from_{s}", f"({s} - {own}) * abs({s} - {own})", UNUSUAL)
         for s in near:
-            for label, shape, complexity, more in _shapes_of(s, signals[s], s in inputs):
+            for label, shape, complexity, more in shapes_of(s, signals[s], s in inputs):
                 yield added(label, shape, complexity, **more)
         for a, b in itertools.combinations(near, 2):
             if len(near) <= MOST_IN_PRODUCTS or own in (a, b):
@@ -170,8 +174,8 @@ class Catalogue:
         title, reason = f"curve of {name}", f"let {name} act along a curve{write}{name}"
         # Far from 0, a plain square would mostly be an offset.
         is_far = abs(values).min() > np.ptp(values)
-        square = f"{_centred('{it}', values)}^2" if is_far else "{it}^2"
-        square = "{it} * abs({it})" if _changes_sign(values) else square
+        square = f"{centred('{it}', values)}^2" if is_far else "{it}^2"
+        square = "{it} * abs({it})" if changes_sign(values) else square
         bent = f"{{it}} + {{bend}} * {square}"
         yield Term(title, place, bent, {"bend": FREE}, USUAL, (square,), reason)
         if values.min() >= 0 and not is_far:
@@ -185,7 +189,7 @@ class Catalogue:
 
     def _following(self, name: str, signal: str) -> Iterator[Term]:
         place, entry = Place("parameters", name), self.draft.entry(name)
-        change = _centred(signal, self.signals[signal])
+        change = centred(signal, self.signals[signal])
         line = Term(
             f"{name} follows {signal}",
             place,
@@ -243,86 +247,11 @@ def followers(plan: Plan) -> list[str]:
     return [name for name in free if name not in plan.delay_parameters][:MOST_PARAMETERS]
 
 
-def hats(
-    signal: str, values: Vector, quantiles: "tuple[float, ...]"
-) -> tuple[list[float], list[str]]:
-    """The knots of a piecewise linear curve, and the formula that each one's height multiplies."""
-    ends, width = np.quantile(values, quantiles, method="nearest").tolist(), float(np.ptp(values))
-    apart = [ends[0]]
-    for end in ends[1:-1]:
-        apart += [end] * (min(end - apart[-1], ends[-1] - end) > NEAREST_KNOTS * width)
-    knots = [number(end, width / 10) for end in (*apart, ends[-1])]
-    heights = np.eye(len(knots), dtype=int).tolist()
-    return knots, [f"interp({signal}, {knots}, {row})" for row in heights]
-
-
-def _centre(values: Vector) -> Entry:
-    return {"value": number(float(values.mean()), 10 * float(values.std()))}
-
-
-def _centred(signal: str, values: Vector) -> str:
-    centre = _centre(values)["value"]
-    return f"({signal} {'-' if centre > 0 else '+'} {abs(centre):.15g})" if centre else signal
-
-
-def _level(values: Vector) -> Entry:
-    """Near a signal's range."""
-    width = float(np.ptp(values))
-    low, high = (number(float(end), width) for end in (values.min() - width, values.max() + width))
-    return _centre(values) | {"min": low, "max": high}
-
-
-def _changes_sign(values: Vector) -> bool:
-    return bool(min(-values.min(), values.max()) > 0.05 * np.ptp(values))
-
-
-def _knees(values: Vector) -> list[Entry]:
-    low, high = np.quantile(values, [0.002, 0.998])
-    if not high > low:
-        return []
-    width = float(high - low)
-    bounds = {
-        "min": number(values.min() - width / 20, width),
-        "max": number(high + width / 2, width),
-    }
-    return [{"value": knee} | bounds for knee in (low + KNEES * width).tolist()]
-
-
-def _shapes_of(
-    s: str, values: Vector, is_input: bool
-) -> Iterator[tuple[str, str, float, dict[str, Entry]]]:
-    """Each one's label, formula, complexity and further parameters."""
-    if len(np.unique(values)) < 3:
-        return
-    is_signed, largest = _changes_sign(values), float(abs(values).max())
-    yield "square", f"{s}^2", USUAL, {}
-    yield "cube", f"{s}^3", UNUSUAL + ELSEWHERE, {}
-    if is_signed:
-        yield "drag", f"{s} * abs({s})", USUAL, {}
-        yield (
-            "friction",
-            f"tanh({s} / {STICKING * values.std():.1g})",
-            ELABORATE if is_input else USUAL,
-            {},
-        )
-    elif values.mean() > 0:
-        yield "root", f"sqrt(max({s}, 0))", USUAL + ELSEWHERE, {}
-    for width in (WIDTHS * largest).tolist():
-        # Any narrower, and these two would be dry friction.
-        more = {"value": width, "min": float(f"{largest * WIDTHS[0] / 2:.1g}")}
-        yield "most", f"{s} / ({{half}} + abs({s}))", ELABORATE, {"half": more}
-        if is_signed:
-            yield "beyond", f"({s} - clip({s}, -{{band}}, {{band}}))", ELABORATE, {"band": more}
-    for knee in _knees(values):
-        yield "above", f"max({s} - {{knee}}, 0)", ELABORATE, {"knee": knee}
-        yield "below", f"min({s} - {{knee}}, 0)", ELABORATE, {"knee": knee}
-
-
 def _saturations(place: Place, values: Vector, reason: str) -> Iterator[Term]:
     name = f"saturation of {place.name}"
-    for knee in _knees(values):
+    for knee in knees_of(values):
         yield Term(name, place, "min({it}, {top})", {"top": knee}, UNUSUAL, (), reason)
         yield Term(name, place, "max({it}, {floor})", {"floor": knee}, UNUSUAL, (), reason)
-    for limit in (WIDTHS * abs(values).max()).tolist() if _changes_sign(values) else ():
+    for limit in (WIDTHS * abs(values).max()).tolist() if changes_sign(values) else ():
         entries = {"limit": {"value": limit, "min": 0}}
         yield Term(name, place, "clip({it}, -{limit}, {limit})", entries, UNUSUAL, (), reason)

@@ -8,8 +8,9 @@ import numpy as np
 
 from rpe.batch.noise.cycles import PADDING, SPARSE
 from rpe.diagnosis.fitting.fitted import Fitted
-from rpe.diagnosis.library.catalogue import ELABORATE, FREE
+from rpe.diagnosis.library.catalogue import FREE
 from rpe.diagnosis.library.draft import Place
+from rpe.diagnosis.library.shapes import ELABORATE
 from rpe.diagnosis.library.signals import Signals
 from rpe.diagnosis.library.term import Cycle
 from rpe.diagnosis.record import Record

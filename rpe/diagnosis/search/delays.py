@@ -11,8 +11,8 @@ import numpy as np
 
 from rpe.diagnosis.fitting.descent import descend
 from rpe.diagnosis.fitting.fitted import Fitted
-from rpe.diagnosis.library.catalogue import USUAL
 from rpe.diagnosis.library.draft import Draft, Place, with_lag
+from rpe.diagnosis.library.shapes import USUAL
 from rpe.diagnosis.library.term import Term
 
 SHIFTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)  # samples

@@ -8,8 +8,9 @@ import numpy as np
 
 from rpe.diagnosis.fitting.descent import settle
 from rpe.diagnosis.fitting.fitted import Fitted
-from rpe.diagnosis.library.catalogue import USUAL, Catalogue
+from rpe.diagnosis.library.catalogue import Catalogue
 from rpe.diagnosis.library.draft import Draft
+from rpe.diagnosis.library.shapes import USUAL
 from rpe.diagnosis.library.term import Declared, Term
 from rpe.diagnosis.search.cycles import strongest_cycles
 from rpe.diagnosis.search.delays import SHIFTS, find_delays
