@@ -1,13 +1,15 @@
-"""Typing errors in a regional panel of fuel use, after chapter 6 of Peterson (1975).
+"""A regional panel of fuel use, after chapters 5 and 6 of Peterson (1975).
 
     python examples/fuel.py
 
 Forty-eight simulated regions share their parameters. Each reports its gas, oil and electricity for
-only five years, from a start that nobody knows, and a few of the figures are mistyped.
+only five years, from a start that nobody knows, and a few of the figures are mistyped. The study
+finds those, rejects a preliminary model, and chooses among three models of the reporting errors.
 """
 
 import tomllib
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +18,7 @@ import rpe
 
 TEXT = (Path(__file__).with_name("models") / "fuel.toml").read_text(encoding="utf-8")
 DEMAND = rpe.Model.from_toml(TEXT)
+PRELIMINARY = rpe.Model.load(Path(__file__).with_name("models") / "fuel_stocks.toml")
 FUELS = list(DEMAND.outputs)
 REGIONS, YEARS, TYPOS = 48, 5, 6
 TRUTH = {
@@ -30,11 +33,22 @@ TRUTH = {
     "shock": 0.02,
     "error": 0.02,
 }
+# The power of its use that the error in a figure for gas or oil grows with (section 6.5).
+ERROR_MODELS = {"sd grows with use": 1.0, "variance grows with use": 0.5, "constant sd": 0.0}
+USUAL_USE = 100
 
 
-def survey(rng: np.random.Generator) -> pd.DataFrame:
+def with_errors(power: float) -> dict[str, Any]:
+    """The model's keys. `error` is then the relative error at the usual use."""
+    keys = tomllib.loads(TEXT) | {"constants": {"power": power, "usual": np.log(USUAL_USE)}}
+    for output in keys["outputs"]["gas"], keys["outputs"]["oil"]:
+        output["noise"] = f"error * exp((power - 1) * ({output['equals']} - usual))"
+    return keys
+
+
+def survey(rng: np.random.Generator, power: float = 1.0) -> pd.DataFrame:
     """The panel as it should have been typed, with fuels in their own units."""
-    keys = tomllib.loads(TEXT)
+    keys = with_errors(power)
     for state, usual in zip(keys["states"].values(), (6, 0.7, 0.2), strict=True):
         state |= {"initial": usual, "initial_sd": 0.4}  # known to the simulation alone
     world = rpe.Model(**keys).with_params(**TRUTH)
@@ -67,10 +81,10 @@ def with_typos(panel: pd.DataFrame, rng: np.random.Generator) -> tuple[pd.DataFr
     return typed, pd.DataFrame(planted, columns=["sample", "name", "right", "typed"])
 
 
-def fit(panel: pd.DataFrame, robust: bool = False) -> rpe.Fit:
+def fit(panel: pd.DataFrame, robust: bool = False, model: rpe.Model = DEMAND) -> rpe.Fit:
     # In logarithms, an error of 2 % is the same in a large region as in a small one.
     logs = panel.assign(**np.log(panel[FUELS]))
-    return rpe.FIMLOF(DEMAND).fit(logs, panel="region", robust=robust)
+    return rpe.FIMLOF(model).fit(logs, panel="region", robust=robust)
 
 
 def study(seed: int) -> tuple[pd.DataFrame, rpe.Fit, rpe.Fit]:
@@ -78,6 +92,19 @@ def study(seed: int) -> tuple[pd.DataFrame, rpe.Fit, rpe.Fit]:
     rng = np.random.default_rng(seed)
     typed, planted = with_typos(survey(rng), rng)
     return planted, fit(typed), fit(typed, robust=True)
+
+
+def structures(seed: int) -> dict[str, rpe.Fit]:
+    """The preliminary model and the revised one, which is the true one here."""
+    panel = survey(np.random.default_rng(seed))
+    return {"preliminary": fit(panel, model=PRELIMINARY), "revised": fit(panel)}
+
+
+def error_models(seed: int, power: float) -> pd.DataFrame:
+    """The three rivals, best first, on a panel whose errors grow with this power of the use."""
+    panel = survey(np.random.default_rng(seed), power)
+    models = {name: rpe.Model(**with_errors(each)) for name, each in ERROR_MODELS.items()}
+    return rpe.compare(**{name: fit(panel, model=model) for name, model in models.items()})
 
 
 if __name__ == "__main__":
@@ -90,3 +117,9 @@ if __name__ == "__main__":
     columns = {"truth": TRUTH, "plain": plain.params, "robust": robust.params}
     print(pd.DataFrame(columns | {"its std. error": robust.stderr}).round(3).to_string())
     print(f"\n{robust.validate()}")
+
+    fits, shown = structures(seed=0), ["loglik", "parameters", "aic"]
+    print(f"\nTwo structures:\n{rpe.compare(**fits)[shown].round(1).to_string()}")
+    print(f"\nThe preliminary one's tests:\n{fits['preliminary'].validate()}")
+    ranking = error_models(seed=0, power=0.5)[shown].round(1).to_string()
+    print(f"\nThree error models, where in truth the variance grows with use:\n{ranking}")

@@ -75,7 +75,7 @@ class _Migrated(dict[str, Any]):
 
     def __init__(self, arrays: Arrays, version: int) -> None:
         steps = [MIGRATIONS[older] for older in range(version, VERSION)]
-        self.added = tuple(name for step in steps for name in step.added)
+        self.added = ("drift_", *(name for step in steps for name in step.added))
         for key, array in arrays.items():
             name = key.removeprefix("bank.")
             prefix = key.removesuffix(name)

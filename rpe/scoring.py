@@ -102,12 +102,20 @@ def _one_step_errors(subject: Any, model: Model, frame: pd.DataFrame, readings: 
             options.pop("joint", None)
             return _filtered(subject._from_arguments(options), frame, readings)
         if model._plan.noises:
-            return _filtered(EKF(model), frame, readings)
+            return _filtered(_kalman(model), frame, readings)
     with contextlib.suppress(DivergenceError):
         learner = _predictor(model)
         learner.run(frame, keep=())
         return _with_gain(model, learner.gain, frame, readings)
     return readings + np.inf
+
+
+def _kalman(model: Model) -> EKF:
+    """It follows the parameters that drift, and holds the others."""
+    if not (moving := model._plan.moving.parameters):
+        return EKF(model)
+    held = {n: {"value": v, "fixed": True} for n, v in model.params.items() if n not in moving}
+    return EKF(model._changed(parameters=model._keys["parameters"] | held), joint=True)
 
 
 def _predictor(model: Model, **options: Any) -> RPE:

@@ -17,6 +17,7 @@ LAYERS = (
     "linear",
     "model",
     "_core",
+    "estimators.drift",
     "estimators.gauss_newton monitoring",
     "estimators.innovations estimators.kalman estimators.blackbox",
     "estimators.narmax",

@@ -47,12 +47,15 @@ class ModelledEstimator(Estimator):
         return self._model.with_params(**self.params)
 
     def _expectations(self) -> dict[str, Expectation]:
-        elapsed = self._sample.time - self._feed.first_time
-        return {
-            name: Expectation(p.value, math.hypot(p.sd, p.drift * elapsed**0.5), p.lower, p.upper)
-            for name, p in self._plan.parameters.items()
-            if p.sd or p.drift
-        }
+        """A level has none: that it cannot be told from 0 is an answer."""
+        elapsed, parameters = self._sample.time - self._feed.first_time, self._plan.parameters
+        levels, found = {p.level for p in parameters.values()}, {}
+        for name, p in parameters.items():
+            if (p.sd or p.moves) and name not in levels:
+                drift = self.params.get(p.level, p.drift) if p.level else p.drift
+                reach = drift * (elapsed**3 / 3 if p.trend else elapsed) ** 0.5
+                found[name] = Expectation(p.value, math.hypot(p.sd, reach), p.lower, p.upper)
+        return found
 
     def _entry(self) -> tuple[Vector, Vector, float]:
         """The readings, inputs and time of the sample that asked to be prepared for."""
@@ -66,13 +69,12 @@ class ModelledEstimator(Estimator):
 
 
 def limits(parameters: Collection[Parameter], before: int, after: int) -> dict[str, Vector]:
-    """Drift variances and bounds, for a vector with free entries around the parameters."""
+    """Bounds, for a vector with free entries around the parameters."""
 
     def padded(values: list[float], others: float) -> Vector:
         return np.array([others] * before + values + [others] * after)
 
     return {
-        "drift": padded([p.drift**2 for p in parameters], 0.0),
         "lower": padded([p.lower for p in parameters], -np.inf),
         "upper": padded([p.upper for p in parameters], np.inf),
     }

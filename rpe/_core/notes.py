@@ -19,6 +19,11 @@ SIMULATION_CHOSEN = (
     'errors allow for that. Use diagnose to see what is missing, or focus="prediction" for the '
     "estimates that predict one step best."
 )
+FAILS_WITH_DRIFT = (
+    "Even with the drift, the equations do not quite fit. These are the estimates that predict one "
+    "step best, and they may be further off than their errors say. Compare those with no drift, "
+    "and use diagnose to see what is missing."
+)
 CANNOT_PREDICT = (
     "At these estimates the model is unstable or undefined on the samples that it has seen. "
     "Start again from a better guess, or with bounds."
@@ -82,8 +87,8 @@ def on_repeats(shifts: Mapping[str, float]) -> list[str]:
 def on_delays(unsearched: list[str]) -> list[str]:
     note = (
         f"The delay in {_names(unsearched)} was only refined from its first guess, and another in "
-        "its range may fit far better. RPE with its default startup searches the range, and so "
-        "does FIMLOF."
+        "its range may fit far better. FIMLOF searches the range, and so does RPE with its "
+        "default startup, unless it learns a drift level or a trend."
     )
     return [note] * bool(unsearched)
 

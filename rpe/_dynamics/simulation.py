@@ -18,6 +18,8 @@ class Simulation(Block):
     readings: Matrix = linked("count", "outputs")  # NaN for none; they end totals, and unwrap
     is_always_read: Indices = local("output_count")  # the table has no column that says when
     taken: Vector = local("output_count")
+    paths: Matrix = linked("count", "moving")  # of parameters, each held until the next sample
+    path_slots: Indices = linked("moving")  # where they are in the system's values
     position: int = local()
     remaining: int = local()  # steps to the next sample; -1 before they are counted
 
@@ -55,6 +57,8 @@ def simulate(run: Simulation) -> int:
                 # One draw serves a difference equation's reading and the step after it.
                 system.noise[i] = 0.0 if system.continuous else run.noise[i]
         if run.remaining == 0:
+            for j in range(len(run.path_slots)):
+                system.values[run.path_slots[j]] = run.paths[run.position, j]
             keep_bounds(system, system.state, system.transition)
             if system.has_events:
                 for j in range(len(run.taken)):

@@ -114,11 +114,11 @@ def propagate_diffuse(belief: Belief, transition: Matrix) -> None:
         for i in range(size):
             belief.effects[i] = effect(transition[i], belief.directions[c])
         dense.copy_vector(belief.directions[c], belief.effects)
-    _orthonormalise(belief)
+    orthonormalise(belief)
 
 
 @kernel
-def _orthonormalise(belief: Belief) -> None:
+def orthonormalise(belief: Belief) -> None:
     """Only the directions' span counts. Left alone they would grow, and turn nearly parallel."""
     a, count = belief.directions, 0
     for c in range(belief.unknown):

@@ -9,6 +9,7 @@ import numpy as np
 
 from rpe._jit.block import Vector
 from rpe.batch.likelihood import Likelihood, Point
+from rpe.batch.moving.levels import across_levels, level_places
 from rpe.batch.search import ENOUGH, EXACT, ROUGH, Goal, Progress, Search
 from rpe.batch.starts import (
     first_point,
@@ -20,6 +21,7 @@ from rpe.batch.starts import (
 from rpe.errors import DataError
 
 MOST_SCANS = 4
+TRIAL = 30  # steps from another drift level; a better top shows within so many
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,35 @@ class Climber:
         """From the model's values, or those given in their place, and from any further starts."""
         first = first_point(likelihood, guesses)
         others = other_starts(likelihood.unknowns, self.starts - 1)
-        return self._across_delays(first, self._best(likelihood, first, others, goal), goal)
+        start = self._without_drift(likelihood, first) if level_places(likelihood) else first
+        best = self._across_delays(first, self._best(likelihood, start, others, goal), goal)
+        return self._across_levels(first, best, goal)
+
+    def _without_drift(self, likelihood: Likelihood, first: Point) -> Point:
+        """The fit with constant parameters, and then the levels that suit it.
+
+        From poor guesses, a high level would excuse them, and a path may run away for good.
+        """
+        _check_size(likelihood, first)
+        is_level = np.isin(likelihood.unknowns.entries, list(level_places(likelihood)))
+        still = likelihood.try_at(np.where(is_level, likelihood.unknowns.lower, first.vector))
+        if still is None:
+            return first
+        still = self.climb(likelihood, warm_up(likelihood, still), ROUGH, ~is_level).best
+        return across_levels(likelihood, still)
+
+    def _across_levels(self, first: Point, best: Search, goal: Goal) -> Search:
+        """With the other unknowns at their guesses, and then at the best that has been found."""
+        likelihood = best.likelihood
+        for turn in range(MOST_SCANS if level_places(likelihood) else 0):
+            base = best.best if turn else first
+            start = across_levels(likelihood, base)
+            rival = best if start is base else self.climb(likelihood, start, ROUGH, steps=TRIAL)
+            if rival.best.cost < best.best.cost - ENOUGH:
+                best = self.climb(likelihood, rival.best, goal)
+            elif turn:
+                break
+        return best
 
     def _across_delays(self, first: Point, best: Search, goal: Goal) -> Search:
         """With the other unknowns at their guesses, and then at the best that has been found."""

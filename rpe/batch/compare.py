@@ -9,6 +9,7 @@ from scipy.special import chdtrc
 
 from rpe._linalg.factor import LOG_TWO_PI
 from rpe.batch.fit import Fit
+from rpe.batch.moving.start import count_diffuse
 from rpe.errors import DataError, ModelError, shorten
 
 
@@ -63,7 +64,8 @@ def _on_shared_readings(fits: dict[Any, Fit]) -> tuple[dict[Any, float], int]:
 
 
 def _sets_aside(fit: Fit) -> bool:
-    return bool(fit._aside.outages or fit._aside.gross.any())
+    """Or uses up readings on the start of a path."""
+    return bool(fit._aside.outages or fit._aside.gross.any() or count_diffuse(fit._likelihood.plan))
 
 
 def _check_same_data(first: Fit, second: Fit) -> None:

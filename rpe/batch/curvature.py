@@ -23,20 +23,13 @@ class Curvature:
 
 
 def curvature_at(likelihood: Likelihood, point: Point, on_bound: Any) -> Curvature:
-    slopes, size = likelihood.slopes(point), len(point.vector)
-    information = slopes.information
-    free = np.flatnonzero(~on_bound)
-    scale = np.sqrt(information.diagonal())[free]
-    scale[scale == 0] = 1.0
-    sizes, directions = np.linalg.eigh(information[np.ix_(free, free)] / scale / scale[:, None])
-    is_flat = sizes < (FLAT_IF_EXACT if likelihood.is_exact else FLAT_OTHERWISE)
-
-    # In this basis the expected curvature is I. On a kink the observed one may be no maximum's.
-    basis = directions[:, ~is_flat] / np.sqrt(sizes[~is_flat]) / scale[:, None]
+    slopes, size, free = likelihood.slopes(point), len(point.vector), np.flatnonzero(~on_bound)
+    basis, flat = _split(slopes.information[np.ix_(free, free)], likelihood.is_exact)
     # The errors at the very top: just up a curved valley's side, the curvature differs.
     rest = np.zeros(size)
     rest[free] = -basis @ (slopes.gradient[free] @ basis)
     errors = point.errors + likelihood.change(slopes, rest)
+    # On a kink the observed curvature may be no maximum's.
     for side in (1, -1):  # a difference across a kink shows a peak that is not there
         surprise = _surprise(likelihood, point, slopes, errors, side * ~on_bound)
         relative = np.eye(basis.shape[1]) + basis.T @ surprise[np.ix_(free, free)] @ basis
@@ -44,15 +37,34 @@ def curvature_at(likelihood: Likelihood, point: Point, on_bound: Any) -> Curvatu
             break
     if not (np.isfinite(relative).all() and (np.linalg.eigvalsh(relative) > 1e-3).all()):
         relative = np.eye(len(relative))
-    covariance = np.full((size, size), np.nan)
-    covariance[np.ix_(free, free)] = basis @ np.linalg.solve(relative, basis.T)
+    return _assemble(basis @ np.linalg.solve(relative, basis.T), flat, on_bound)
 
-    linked = abs(directions[:, is_flat] @ directions[:, is_flat].T) > INVOLVED
+
+def expected_curvature(information: Matrix, on_bound: Any, is_exact: bool) -> Curvature:
+    basis, flat = _split(information[np.ix_(~on_bound, ~on_bound)], is_exact)
+    return _assemble(basis @ basis.T, flat, on_bound)
+
+
+def _split(information: Matrix, is_exact: bool) -> tuple[Matrix, Matrix]:
+    """A basis in which it is I, and the directions that it leaves out, at a unit diagonal."""
+    scale = np.sqrt(information.diagonal())
+    scale[scale == 0] = 1.0
+    sizes, directions = np.linalg.eigh(information / scale / scale[:, None])
+    is_flat = sizes < (FLAT_IF_EXACT if is_exact else FLAT_OTHERWISE)
+    basis = directions[:, ~is_flat] / np.sqrt(sizes[~is_flat]) / scale[:, None]
+    return basis, directions[:, is_flat]
+
+
+def _assemble(inverse: Matrix, flat: Matrix, on_bound: Any) -> Curvature:
+    size, free = len(on_bound), np.flatnonzero(~on_bound)
+    covariance = np.full((size, size), np.nan)
+    covariance[np.ix_(free, free)] = inverse
+    linked = abs(flat @ flat.T) > INVOLVED
     labels, involved = connected_components(linked)[1] if linked.any() else free, linked.diagonal()
     lost = free[involved]
     covariance[lost], covariance[:, lost], covariance[lost, lost] = np.nan, np.nan, np.inf
     groups = [free[labels == label].tolist() for label in np.unique(labels[involved])]
-    return Curvature((covariance + covariance.T) / 2, groups, size - int(is_flat.sum()))
+    return Curvature((covariance + covariance.T) / 2, groups, size - flat.shape[1])
 
 
 def _surprise(

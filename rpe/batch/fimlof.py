@@ -11,6 +11,7 @@ from rpe._core.options import check_count, check_flag, check_model
 from rpe._jit.block import Vector
 from rpe.batch.bad_data import Screening
 from rpe.batch.climber import Climber
+from rpe.batch.design.precision import expected_errors
 from rpe.batch.fit import Fit
 from rpe.batch.likelihood import Likelihood
 from rpe.batch.noise.candidates import pace_of
@@ -49,8 +50,7 @@ class FIMLOF:
         self, data: Any, params: Mapping[str, float] | None = None, *, panel: str | None = None
     ) -> float:
         """At the model's values, or at those in `params`. It has the 2π term, and no priors."""
-        if params is not None and not hasattr(params, "keys"):
-            raise ModelError(f"params must give values by name, not {shorten(params)}")
+        _check_params(params)
         model, record = self._model, read_record(self._model._plan.schema, data, panel)
         if params is not None:
             process = () if self._structure is None else self._structure.process.values()
@@ -61,6 +61,32 @@ class FIMLOF:
         with np.errstate(all="ignore"):
             aside = Aside.nothing(whole).review_outages(whole, whole.unknowns.first)
         return aside.with_outages(whole).at(whole.unknowns.first).loglik
+
+    def precision(
+        self, inputs: Any, params: Mapping[str, float] | None = None, *, panel: str | None = None
+    ) -> dict[str, float]:
+        """The standard errors that an experiment would give, before it is run.
+
+        `inputs` is a table of inputs and times, or a number of samples if there are no inputs. A
+        column for an output says by its empty cells when that will not be read. The model's
+        values, or those in `params`, are taken as the truth. What the experiment cannot tell has
+        an infinite error.
+
+        >>> import rpe
+        >>> reading = {"equals": "mean", "noise": "r"}
+        >>> model = rpe.Model(parameters={"mean": 0, "r": 2}, outputs={"y": reading})
+        >>> {name: round(sd, 3) for name, sd in rpe.FIMLOF(model).precision(100).items()}
+        {'mean': 0.2, 'r': 0.141}
+        """
+        _check_params(params)
+        if self._structure is not None:
+            raise ModelError(
+                "precision depends on the noise, and the model states none; give each output a "
+                "noise, or use the model of an earlier fit"
+            )
+        model = self._model.with_params(**params) if params else self._model
+        with np.errstate(all="ignore"):
+            return expected_errors(model, inputs, panel, self._iterations)
 
     def fit(
         self,
@@ -98,6 +124,11 @@ class FIMLOF:
         if not fit.converged:
             logging.getLogger("rpe").warning("the search did not converge; this is its best point")
         return fit
+
+
+def _check_params(params: Any) -> None:
+    if params is not None and not hasattr(params, "keys"):
+        raise ModelError(f"params must give values by name, not {shorten(params)}")
 
 
 def _fit_as_stated(whole: Likelihood, climber: Climber, robust: bool) -> Fit:

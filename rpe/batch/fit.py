@@ -3,7 +3,7 @@
 import functools
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,12 @@ from rpe._jit.block import Matrix, Vector
 from rpe.batch.bad_data import Screening, screen
 from rpe.batch.curvature import Curvature, curvature_at
 from rpe.batch.grading.free_run import FreeRun, free_run, free_run_on
-from rpe.batch.grading.verdict import Verdict, judge
+from rpe.batch.grading.verdict import Verdict, judge, judge_paths
 from rpe.batch.halves import moving
 from rpe.batch.likelihood import Likelihood
+from rpe.batch.moving import account
+from rpe.batch.moving.paths import Paths, find_paths, with_ends
+from rpe.batch.moving.start import count_diffuse
 from rpe.batch.noise import doubts
 from rpe.batch.noise.candidates import Candidate
 from rpe.batch.noise.choice import Choice
@@ -27,6 +30,7 @@ from rpe.batch.screening.aside import Aside, gross_notes
 from rpe.batch.screening.gross_errors import GROSS, gross_within, stand_out
 from rpe.batch.search import Search
 from rpe.batch.summary import Text, notes_on, summarise
+from rpe.batch.unknowns import Layout
 from rpe.batch.validity import Validity, validate
 from rpe.display import Plotted
 from rpe.errors import ModelError, listing, shorten, suggest
@@ -41,7 +45,8 @@ FEW_SUSPECTS = 3  # a poor model makes one at each step of an input
 class Fit(Plotted):
     """Estimates with their uncertainty, and the tests of the model and of the data.
 
-    A parameter on a bound has the standard error NaN, and an unidentifiable one infinity.
+    A parameter on a bound has the standard error NaN, and an unidentifiable one infinity. One that
+    drifts has its value at the record's end, and its whole course is in `paths`.
     """
 
     _kind = "fit"
@@ -61,8 +66,8 @@ class Fit(Plotted):
         self._aside, self._choice = aside, choice
         self._findings, self._doubts = list[str](), list[str]()  # of whoever wrote the model
         self._added = choice.structure.added if choice else set()  # not the user's parameters
-        hidden = choice.structure.hidden if choice else set()
-        self._shown = [i for i, name in enumerate(self._unknowns.shared) if name not in hidden]
+        self._hidden = choice.structure.hidden if choice else set()
+        self._moving = list(search.likelihood.plan.parameters)
 
     @functools.cached_property
     def _nominal(self) -> Curvature:
@@ -77,23 +82,65 @@ class Fit(Plotted):
             fit = Candidate(self._likelihood, self._point)
             return doubts.widened(self._choice, fit, self._nominal)
 
+    @functools.cached_property
+    def _paths(self) -> Paths:
+        with np.errstate(all="ignore"):
+            return find_paths(self._likelihood, self._point.vector, self._curvature.covariance)
+
+    @functools.cached_property
+    def _moves(self) -> pd.DataFrame:
+        """A row for each parameter that drifts."""
+        if not self._moving:
+            return pd.DataFrame()
+        with np.errstate(all="ignore"):
+            return account.tabulate(self._paths, self._likelihood, self._point)
+
+    @functools.cached_property
+    def _with_ends(self) -> tuple[Layout, Vector, Matrix]:
+        found = self._likelihood, self._point.vector, self._curvature.covariance
+        return with_ends(self._paths, *found)
+
+    @property
+    def _layout(self) -> Layout:
+        """Of the estimates, which are the unknowns unless some parameter drifts."""
+        return self._with_ends[0] if self._moving else self._unknowns
+
+    @property
+    def _estimates(self) -> Vector:
+        return self._with_ends[1] if self._moving else self._point.vector
+
+    @property
+    def _covariance(self) -> Matrix:
+        return self._with_ends[2] if self._moving else self._curvature.covariance
+
     @property
     def _errors(self) -> Vector:
-        return np.sqrt(self._curvature.covariance.diagonal())
+        return np.sqrt(self._covariance.diagonal())
+
+    @property
+    def _shown(self) -> list[int]:
+        return [i for i, name in enumerate(self._layout.shared) if name not in self._hidden]
 
     def _by_name(self, vector: Vector) -> dict[str, float]:
-        return {self._unknowns.shared[i]: float(vector[i]) for i in self._shown}
+        return {self._layout.shared[i]: float(vector[i]) for i in self._shown}
 
     def _by_unit(self, vector: Vector) -> pd.DataFrame:
-        units, own = self._likelihood.record.units, self._unknowns.own
+        units, layout = self._likelihood.record.units, self._layout
         if units is None:
             return pd.DataFrame()
-        return pd.DataFrame(vector[self._unknowns.places[:, self._shared :]], units, own)
+        return pd.DataFrame(vector[layout.places[:, len(layout.shared) :]], units, layout.own)
+
+    def _by_row(self, values: Matrix | None, names: Iterable[str]) -> pd.DataFrame:
+        record = self._likelihood.record
+        index: Any = record.labels
+        if record.units is not None:
+            index = pd.MultiIndex.from_arrays([record.units[record.owners], index])
+        return pd.DataFrame(values, index, list(names))
 
     @property
     def params(self) -> dict[str, float]:
         """The estimates that all units share, by name."""
-        return self._by_name(self._point.vector)
+        return self._by_name(self._estimates)
 
     @property
     def stderr(self) -> dict[str, float]:
@@ -102,7 +149,7 @@ class Fit(Plotted):
     @property
     def param_cov(self) -> Matrix:
         """In the order of `params`."""
-        return self._curvature.covariance[np.ix_(self._shown, self._shown)]
+        return self._covariance[np.ix_(self._shown, self._shown)]
 
     @property
     def correlation(self) -> pd.DataFrame:
@@ -113,11 +160,21 @@ class Fit(Plotted):
     @property
     def unit_params(self) -> pd.DataFrame:
         """The `per_unit` parameters, a row a unit."""
-        return self._by_unit(self._point.vector)
+        return self._by_unit(self._estimates)
 
     @property
     def unit_stderr(self) -> pd.DataFrame:
         return self._by_unit(self._errors)
+
+    @property
+    def paths(self) -> pd.DataFrame:
+        """The parameters that drift, a column each, at each sample and given the whole record."""
+        return self._by_row(self._paths.values.copy() if self._moving else None, self._moving)
+
+    @property
+    def paths_sd(self) -> pd.DataFrame:
+        """Their standard deviations, with the noise and drift levels taken as known."""
+        return self._by_row(self._paths.sd.copy() if self._moving else None, self._moving)
 
     @property
     def loglik(self) -> float:
@@ -128,7 +185,8 @@ class Fit(Plotted):
     def _count(self) -> int:
         """Of all that was estimated. A cycle has a period, and two numbers for each output."""
         cycles = self._choice.cycles if self._choice else []
-        return len(self._unknowns) + sum(1 + 2 * len(cycle.amplitudes) for cycle in cycles)
+        count = len(self._unknowns) + sum(1 + 2 * len(cycle.amplitudes) for cycle in cycles)
+        return count + count_diffuse(self._likelihood.plan) * len(self._unknowns.places)
 
     @property
     def aic(self) -> float:
@@ -150,7 +208,10 @@ class Fit(Plotted):
     def unidentifiable(self) -> list[str]:
         """Parameters that can change, alone or together, with no effect on the likelihood."""
         entries = self._unknowns.entries
-        return list(dict.fromkeys(entries[i] for group in self._flat for i in group))
+        lost = [name for name, sd in self.paths_sd.items() if np.isinf(sd).any()]
+        return list(
+            dict.fromkeys([*(entries[i] for group in self._flat for i in group), *map(str, lost)])
+        )
 
     @property
     def _flat(self) -> list[list[int]]:
@@ -177,6 +238,8 @@ class Fit(Plotted):
         fit = Candidate(likelihood, point)
         with np.errstate(all="ignore"):
             notes = doubts.notes_on_pattern(fit) + notes
+            if self._moving:
+                notes += account.notes_on_paths(self._paths, self._moves, likelihood)
             if self._choice is None:
                 gross = gross_within(likelihood, point)
                 notes = gross_notes(likelihood, gross, are_left_out=False) + notes
@@ -194,24 +257,21 @@ class Fit(Plotted):
     @property
     def residuals(self) -> pd.DataFrame:
         """The normalised one-step errors, which should be white noise of unit variance."""
-        record, names = self._likelihood.record, list(self._likelihood.plan.schema.outputs)
-        index: Any = record.labels
-        if record.units is not None:
-            index = pd.MultiIndex.from_arrays([record.units[record.owners], index])
-        return pd.DataFrame(self._point.normalised, index, names)
+        return self._by_row(self._point.normalised, self._likelihood.plan.schema.outputs)
 
     @functools.cached_property
     def model(self) -> Model:
         """With the estimates as `value` and their standard errors as `sd`.
 
         A `per_unit` parameter has the units' mean and spread, which is what to expect of a new one.
+        One that drifts keeps its drift and has its last value, so that an estimator can carry on.
         """
-        model, unknowns = self._likelihood.model, self._unknowns
+        model, unknowns = self._likelihood.model, self._layout
         parameters = dict(model._keys.get("parameters", {}))
         for name, places in zip(unknowns.names, unknowns.places.T, strict=True):
             places = np.unique(places)
             informed = places[~np.isinf(self._errors[places])]
-            values = self._point.vector[informed if len(informed) else places]
+            values = self._estimates[informed if len(informed) else places]
             sd = values.std(ddof=1) if len(values) > 1 else self._errors[places[0]]
             given = parameters[name] if isinstance(parameters[name], dict) else {}
             value = values.mean().clip(values.min(), values.max())
@@ -233,9 +293,9 @@ class Fit(Plotted):
         likelihood, unknowns, notes = self._likelihood, self._unknowns, self.notes
         if pressed := np.compress(self._on_bound & ~unknowns.sets_noise, unknowns.entries).tolist():
             notes.insert(0, f"The bands take {listing(sorted({*pressed}))} as exact, on a bound.")
-        if unknowns.own:
-            notes.insert(0, f"This is for the units' mean of {listing(unknowns.own)}.")
-        params, covariance = unknowns.pooled(self._point.vector, self._curvature.covariance)
+        if self._layout.own:
+            notes.insert(0, f"This is for the units' mean of {listing(self._layout.own)}.")
+        params, covariance = self._layout.pooled(self._estimates, self._covariance)
         point, step = likelihood.last_point(self._point.vector), likelihood.record.usual_gap
         model = self._choice.structure.model if self._choice else likelihood.model
         seen = Evidence(params, covariance, point, step, notes)
@@ -243,6 +303,9 @@ class Fit(Plotted):
 
     @functools.cached_property
     def _free_run(self) -> FreeRun:
+        return self._run_along(self.paths)
+
+    def _run_along(self, paths: pd.DataFrame) -> FreeRun:
         likelihood, unknowns = self._likelihood, self._unknowns
         model = self._choice.structure.model if self._choice else likelihood.model
         models = [
@@ -252,11 +315,17 @@ class Fit(Plotted):
             for own in self._point.vector[unknowns.places].tolist()
         ]
         with np.errstate(all="ignore"):
-            return free_run(models, self._aside.record, likelihood.record)
+            moving = {name: paths[name].to_numpy() for name in self._moving}
+            return free_run(models, self._aside.record, likelihood.record, moving)
 
     @functools.cached_property
     def _verdict(self) -> Verdict:
-        verdict = judge(self._free_run, self.validate())
+        if self._moving:
+            means = self.paths.groupby(self._likelihood.record.owners).transform("mean")
+            runs = self._free_run, self._run_along(means)
+            verdict = judge_paths(*runs, self.validate(), self._moving)
+        else:
+            verdict = judge(self._free_run, self.validate())
         if verdict.is_good and (self._doubts or self.unidentifiable):
             verdict.reasons.append("Even so its values may be wrong: see the notes.")
         if self.converged:
@@ -311,6 +380,8 @@ class Fit(Plotted):
     def profile(self, name: str, level: float = 0.95) -> Interval:
         """The profile-likelihood interval. An end that the data leave open is the bound."""
         shared = self._unknowns.shared
+        if name in self._moving:
+            raise ModelError(f"{name!r} drifts, so it has no one interval; see paths_sd")
         if name not in (known := list(self.params)):
             raise ModelError(f"{shorten(name)} is no shared estimate; {suggest(name, known)}")
         if not (isinstance(level, numbers.Real) and 0 < level < 1):
@@ -318,10 +389,10 @@ class Fit(Plotted):
         index, unknowns = shared.index(name), self._unknowns
         centre, bounds = self._point.vector[index], (unknowns.lower[index], unknowns.upper[index])
         if self._choice and self._choice.rival:  # wrong equations have no likelihood to follow
-            reach = ndtri((1 + level) / 2) * np.nan_to_num(self._errors[index])
+            reach = ndtri((1 + level) / 2) * np.nan_to_num(self.stderr[name])
             return Interval(*np.clip([centre - reach, centre + reach], *bounds).tolist())
         error = np.sqrt(self._nominal.covariance[index, index])
-        factor = self._errors[index] / error if 0 < error < np.inf else 1.0
+        factor = self.stderr[name] / error if 0 < error < np.inf else 1.0
         if not np.isfinite(error):
             error = 0.1 * self._unknowns.scale_at(self._point.vector)[index]
         with np.errstate(all="ignore"):

@@ -20,6 +20,7 @@ def moving(
     """
     unknowns, errors = likelihood.unknowns, np.sqrt(nominal.diagonal())
     is_used = np.isfinite(errors) & ~unknowns.sets_noise
+    is_used &= np.isin(unknowns.entries, list(likelihood.plan.parameters), invert=True)
     is_long = point.readings >= 2 * tests.LEAST_READINGS
     is_series = likelihood.record.units is None and not likelihood.fits_exactly(point)
     if not (is_series and is_long and is_used.any()):

@@ -56,7 +56,7 @@ class Slopes:
 class Likelihood(Exclusive):
     def __init__(self, model: Model, record: Record, iterations: int) -> None:
         self.model, self.record, self.iterations = model, record, iterations
-        self.plan = model._plan.held()
+        self.plan = model._plan.moving
         self.unknowns = Unknowns(model._plan, None if record.units is None else len(record.units))
         self.is_exact = model._door == "equations" and is_compiling()
         self.allowance, self._plain = 0, self._borrow(is_dual=False)

@@ -74,7 +74,7 @@ def starts_across_delays(likelihood: Likelihood, base: Point, top: Point) -> Ite
         return misfit_left(point.normalised, likelihood.scaled_slopes(point)[:, :, adjusts])
 
     vector = np.where(is_delay, top.vector, base.vector)
-    for name in plan.delay_parameters:
+    for name in (name for name in plan.delay_parameters if name in unknowns.names):
         places = unknowns.places[:, unknowns.names.index(name)]
         found = scan(plan, name, likelihood.record.rows[:, -1], vector, places, misfit)
         yield from [start for start, is_here in found[:DELAY_STARTS] if not is_here]

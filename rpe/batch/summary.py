@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from rpe.errors import listing
+from rpe.model.plan import SymbolicPlan
 from rpe.report.digits import as_text
 
 Fit = Any  # which imports this module
@@ -43,7 +44,7 @@ def summarise(fit: Fit) -> str:
         "\n".join([str(fit._verdict), *fit._findings]),
         rows and align([["parameter", "estimate", "std. error", "95 % from", "to"], *rows]),
     ]
-    parts += [_units(fit), "\n".join(fit.notes), head, _suspects(fit)]
+    parts += [_moves(fit), _units(fit), "\n".join(fit.notes), head, _suspects(fit)]
     return "\n\n".join(part for part in parts if isinstance(part, str) and part)
 
 
@@ -79,6 +80,18 @@ def _estimate(name: str, value: float, error: float) -> list[str]:
         return [name, f"{value:.6g}", "at bound" if math.isnan(error) else "unknown", "", ""]
     figures = value, error, value - Z * error, value + Z * error
     return [name, *(as_text(figure, error) for figure in figures)]
+
+
+def _moves(fit: Fit) -> str:
+    if (table := fit._moves).empty:
+        return ""
+    course, errors = ["first", "lowest", "highest", "last"], fit.paths_sd.median()
+    rows = [
+        [name, row["kind"], f"{row['drift']:.3g}", *(as_text(row[k], errors[name]) for k in course)]
+        for name, row in table.iterrows()
+    ]
+    title = "Parameters that drift, whose estimates are those at the record's end"
+    return f"{title}:\n{align([['parameter', 'as a', 'drift', *course], *rows])}"
 
 
 def _units(fit: Fit) -> str:
@@ -141,8 +154,10 @@ def notes_on(fit: Fit) -> list[str]:
             "With so few readings for each unit's own parameters, the noise levels and standard "
             f"errors come out about {1 - np.sqrt(1 - share):.0%} too small."
         )
+    plan = fit._likelihood.plan
+    levels = {p.level for p in plan.parameters.values()}  # one at 0 has a note of its own
     for i in np.flatnonzero(fit._on_bound).tolist():
-        if unknowns.entries[i] in fit._added:
+        if unknowns.entries[i] in fit._added or (unknowns.entries[i] in levels and not vector[i]):
             continue
         is_low = vector[i] - unknowns.lower[i] <= unknowns.upper[i] - vector[i]
         side, bound = ("lower", unknowns.lower[i]) if is_low else ("upper", unknowns.upper[i])
@@ -166,8 +181,10 @@ def notes_on(fit: Fit) -> list[str]:
             notes.append(
                 f"{first!r} and {second!r} are hard to tell apart (correlation {value:.4f})."
             )
-    if drifting := [key for key, p in fit._likelihood.model._plan.parameters.items() if p.drift]:
+    declared = plan.spec.parameters if isinstance(plan, SymbolicPlan) else {}
+    if still := [key for key, p in declared.items() if p.moves and key not in plan.parameters]:
         notes.append(
-            f"A fit takes {listing(drifting)} as constant; make it a state to let it drift."
+            f"The drift of {listing(still)} is not used, since a noise level cannot drift. If the "
+            "noise varies, write it as a formula of the inputs or the time."
         )
     return notes

@@ -10,8 +10,9 @@ from rpe._jit import Call, Routine, call, kernel
 from rpe._jit.block import Block, Indices, Matrix, Tensor, Vector, linked, local, passing
 from rpe._jit.status import DECLINED, OK
 from rpe._linalg import dense
+from rpe._linalg.belief import orthonormalise
 from rpe._linalg.factor import covariance_entry
-from rpe.estimators.kalman.kalman_step import Kalman
+from rpe.estimators.kalman.kalman_step import Kalman, finish_step
 
 LOST, RESTART = 1, 2  # a row within an outage, and the first one after it
 
@@ -33,6 +34,10 @@ class Sweep(Block):
     loglik: float = local()
     excess: float = local()  # the round-off in `loglik`, since a search compares its last digits
 
+    # For the parameters that move.
+    driven: Indices = passing("moving")  # the places in z that named levels drive
+    level_slots: Indices = passing("moving")  # and where those are in `values`
+
     # For outages.
     breaks: Indices = passing("count")  # 0, LOST or RESTART; may be empty
     forgets: Indices = passing("states")  # 1 for a state that an outage makes unknown
@@ -49,6 +54,11 @@ class Sweep(Block):
     slopes: Tensor = passing("count", "outputs", "both")  # of the errors, by states and readings
     gains: Tensor = passing("count", "outputs", "size")
 
+    # For the smoother; empty unless it is to follow.
+    noises: Tensor = passing("count", "size", "size")
+    packed: Vector = passing("kept")
+    snapshots: Matrix = passing("count", "kept")
+
 
 @Routine
 def sweep(s: Sweep) -> int:
@@ -56,18 +66,23 @@ def sweep(s: Sweep) -> int:
     k.system.effort, s.readings, s.sumsq, s.loglik, s.excess = 0, 0, 0.0, 0.0, 0.0
     for unit in range(len(s.values)):
         dense.copy_vector(k.system.values, s.values[unit])
+        for j in range(len(s.driven)):
+            level = s.values[unit, s.level_slots[j]]
+            k.drift[s.driven[j]] = level * level
         k.started = k.convergence.steps = k.convergence.has_noise = 0
         _look_ahead(s, s.starts[unit], s.starts[unit + 1])
         for position in range(s.starts[unit], s.starts[unit + 1]):
             s.position = position
             _lay_out(s)
             if len(s.breaks) and _meet_break(s):
+                _keep_for_smoother(s)
                 continue
             status = call(s.shortcut) if k.convergence.can_converge else DECLINED
             status = call(s.step) if status == DECLINED else status
             if status != OK:
                 return status
             _record(s)
+            _keep_for_smoother(s)
     return OK
 
 
@@ -112,6 +127,8 @@ def _meet_break(s: Sweep) -> bool:
     if kind == LOST or not system.continuous:  # otherwise the step does it
         for i in range(len(system.inputs) - 1, -1, -1):
             system.inputs[i] = system.inputs[i - width] if i >= width else k.sample.inputs[i]
+    if k.drifts and k.started:
+        _drift_alone(s)
     if kind == RESTART:
         _forget(s)
         return False
@@ -122,13 +139,29 @@ def _meet_break(s: Sweep) -> bool:
 
 
 @kernel
+def _drift_alone(s: Sweep) -> None:
+    """The parameters do not wait."""
+    k = s.kalman
+    dense.copy_vector(k.moved, k.belief.mean)
+    dense.set_diagonal(k.transition, 1.0)
+    dense.set_diagonal(k.noise, 0.0)
+    finish_step(k, k.sample.time - s.rows[s.position - 1, s.rows.shape[1] - 1])
+    dense.fill_vector(k.correction, 0.0)
+    dense.fill_vector(k.observation.precisions, 0.0)
+
+
+@kernel
 def _forget(s: Sweep) -> None:
     """In a nonlinear model, readings that set wholly unknown states can throw them out of the
     equations' domain. There a state is only as uncertain as its range so far."""
     k, belief, p = s.kalman, s.kalman.belief, s.kalman.belief.factor
     k.system.running = k.convergence.steps = 0
-    was_unknown, belief.unknown = belief.unknown, 0
-    dense.set_diagonal(belief.directions, 0.0)
+    n, was_unknown = len(s.lowest), belief.unknown
+    for c in range(was_unknown):  # a parameter that is still unknown stays so
+        dense.fill_vector(belief.directions[c, :n], 0.0)
+    orthonormalise(belief)
+    was_unknown -= belief.unknown
+    dense.set_diagonal(belief.directions[belief.unknown :], 0.0)
     for i in range(len(s.lowest)):
         p.diagonal[i], reach = covariance_entry(p, i, i), s.highest[i] - s.lowest[i]
         for j in range(i + 1, len(p.diagonal)):
@@ -138,8 +171,18 @@ def _forget(s: Sweep) -> None:
             belief.unknown += 1
         elif s.forgets[i]:
             p.diagonal[i] += reach * reach
-    if k.gathers:
-        dense.set_diagonal(k.whole_transition, 0.0)
+    for i in range(len(p.diagonal) * k.gathers):
+        if not n <= i < k.first_noise:  # it says nothing of the samples before
+            dense.fill_vector(k.whole_transition[i], 0.0)
+            k.whole_noise[i, i] = 1.0
+
+
+@kernel
+def _keep_for_smoother(s: Sweep) -> None:
+    if len(s.snapshots):
+        dense.copy(s.transitions[s.position], s.kalman.whole_transition)
+        dense.copy(s.noises[s.position], s.kalman.whole_noise)
+        dense.copy_vector(s.snapshots[s.position], s.packed)
 
 
 @kernel
@@ -157,7 +200,7 @@ def _record(s: Sweep) -> None:
         s.sumsq = float(s.sumsq) + float(error) * float(precision) * float(error)
     before, term = float(s.loglik), float(k.sample.loglik) - float(s.excess)  # Kahan (1965)
     s.loglik, s.excess = before + term, before + term - before - term
-    if k.gathers:
+    if len(s.gains):
         dense.copy(s.transitions[at], k.whole_transition)
         dense.copy(s.slopes[at], e.rows)
         dense.copy(s.gains[at], e.gains)

@@ -13,11 +13,12 @@ from rpe._core.guard import Guard
 from rpe._jit.block import Matrix, dual_numbers
 from rpe._jit.specialize.arena import Arena
 from rpe._jit.specialize.specializer import Specializer
+from rpe.batch.moving.start import prepare_filter
 from rpe.batch.record import Record
 from rpe.batch.sweep import Sweep, sweep
 from rpe.estimators.kalman.base import allow_steady_state, build_filter, use_derivatives
 from rpe.estimators.kalman.kalman_step import kalman_step
-from rpe.model.plan import Plan
+from rpe.model.plan import Plan, SymbolicPlan
 
 LONG = 20_000  # samples; only on such a record does it pay to compile for this model
 MOST_IDLE = 2
@@ -34,7 +35,7 @@ class Sweeper:
             sample = Sample(outputs=len(plan.schema.outputs), input_count=len(plan.schema.inputs))
             sample.guard = Guard(outputs=len(plan.schema.outputs))
             report = Report(estimated=0, states=0, gain_rows=0, learned_gains=0, outputs=0)
-            kalman, _ = build_filter(plan, sample, report, [], iterations)
+            kalman, start = build_filter(plan, sample, report, iterations)
             use_derivatives(kalman)
             kalman.is_terse = not predicts
             shortcut, step = allow_steady_state(kalman, plan), kalman_step.bind(kalman)
@@ -45,6 +46,8 @@ class Sweeper:
                 shortcut=shortcut or step,
                 is_affine=plan.has("affine"),
             )
+        if isinstance(plan, SymbolicPlan) and plan.parameters:
+            prepare_filter(plan, block, start)
         self._origins = np.array(plan.origins, int)
         self._specializer = Specializer(sweep, block, functools.cache(lambda: Arena([block])))
 
@@ -82,6 +85,6 @@ def borrow(user: object, plan: Plan, iterations: int, is_dual: bool) -> Sweeper:
     try:
         sweeper = idle.pop()
     except IndexError:
-        sweeper = Sweeper(plan.held(), iterations, is_dual)
+        sweeper = Sweeper(plan.moving, iterations, is_dual)
     weakref.finalize(user, lambda: idle.append(sweeper.unload()))
     return sweeper

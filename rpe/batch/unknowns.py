@@ -1,25 +1,52 @@
 """What a fit estimates, as one vector: the shared parameters, then each unit's own."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from rpe._jit.block import Matrix, Tensor, Vector
+from rpe.batch.moving.start import start_variances
 from rpe.model.plan import Plan, SymbolicPlan
 
 
-class Unknowns:
-    def __init__(self, plan: Plan, units: int | None) -> None:
-        declared = plan.spec.parameters if isinstance(plan, SymbolicPlan) else {}
-        free = {name: p for name, p in declared.items() if not p.held and p.sd > 0}
-        self.own = [name for name, p in free.items() if p.per_unit and units]
-        self.shared = [name for name in free if name not in self.own]
+class Layout:
+    def __init__(self, names: list[str], own: Collection[str], units: int | None) -> None:
+        self.own = [name for name in names if name in own and units]
+        self.shared = [name for name in names if name not in self.own]
         self.names = self.shared + self.own
         self.entries = self.shared + self.own * (units or 1)  # the name at each place
-        self.values = np.tile(np.array(plan.values, float), (units or 1, 1))
-        self.slots = [plan.slots.index(n) for n in self.names if isinstance(plan, SymbolicPlan)]
 
         # Where each unit finds each name in the vector.
         self.places = np.tile(np.arange(len(self.names)), (units or 1, 1))
         self.places[:, len(self.shared) :] += len(self.own) * np.arange(units or 1)[:, None]
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+    def pooled(self, vector: Vector, covariance: Matrix) -> tuple[dict[str, float], Matrix]:
+        """By name, the mean over the units that tell of it; and those means' covariance."""
+        is_lost = np.isinf(covariance.diagonal())
+        weights = np.zeros((len(self.names), len(self)))
+        weights[np.arange(len(self.names)), self.places] = 1.0
+        weights[:, is_lost] *= ~weights[:, ~is_lost].any(axis=1, keepdims=True)
+        weights /= weights.sum(axis=1, keepdims=True)
+        pooled = weights @ np.where(np.isfinite(covariance), covariance, 0.0) @ weights.T
+        lost = np.flatnonzero(weights @ is_lost)
+        pooled[lost, lost] = np.inf
+        return dict(zip(self.names, (weights @ vector).tolist(), strict=True)), pooled
+
+
+class Unknowns(Layout):
+    """A parameter that moves is among them only if the start of its path is."""
+
+    def __init__(self, whole: Plan, units: int | None) -> None:
+        plan, carried = whole.moving, start_variances(whole.moving)
+        declared = plan.spec.parameters if isinstance(plan, SymbolicPlan) else {}
+        free = {n: p for n, p in declared.items() if not p.held and p.sd > 0 and n not in carried}
+        own = [name for name, p in free.items() if p.per_unit or name in plan.parameters]
+        super().__init__(list(free), own, units)
+        self.values = np.tile(np.array(plan.values, float), (units or 1, 1))
+        self.slots = [plan.slots.index(n) for n in self.names if isinstance(plan, SymbolicPlan)]
 
         parameters = [free[name] for name in self.entries]
         self.first, self.sd, self.lower, self.upper = (
@@ -28,10 +55,8 @@ class Unknowns:
         )
         self.is_loose = np.array([p.loose for p in parameters], bool)
         self.prior_precision = np.array([p.prior / p.sd**2 for p in parameters], float)
-        self.sets_noise = np.array([name not in plan.parameters for name in self.entries], bool)
-
-    def __len__(self) -> int:
-        return len(self.entries)
+        in_equations = whole.parameters.keys() - {p.level for p in plan.parameters.values()}
+        self.sets_noise = np.array([name not in in_equations for name in self.entries], bool)
 
     def values_at(self, vector: Vector) -> Matrix:
         """The equations' numbers, a row a unit."""
@@ -49,18 +74,6 @@ class Unknowns:
         total = np.zeros((len(self), len(self)))
         np.add.at(total, (self.places[:, :, None], self.places[:, None, :]), by_unit)
         return total
-
-    def pooled(self, vector: Vector, covariance: Matrix) -> tuple[dict[str, float], Matrix]:
-        """By name, the mean over the units that tell of it; and those means' covariance."""
-        is_lost = np.isinf(covariance.diagonal())
-        weights = np.zeros((len(self.names), len(self)))
-        weights[np.arange(len(self.names)), self.places] = 1.0
-        weights[:, is_lost] *= ~weights[:, ~is_lost].any(axis=1, keepdims=True)
-        weights /= weights.sum(axis=1, keepdims=True)
-        pooled = weights @ np.where(np.isfinite(covariance), covariance, 0.0) @ weights.T
-        lost = np.flatnonzero(weights @ is_lost)
-        pooled[lost, lost] = np.inf
-        return dict(zip(self.names, (weights @ vector).tolist(), strict=True)), pooled
 
     def scale_at(self, vector: Vector) -> Vector:
         """How far each may plausibly move."""

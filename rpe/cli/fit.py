@@ -141,6 +141,10 @@ def _summary(result: "Fit") -> dict[str, Any]:
     } | {
         "free_run": scores(result._verdict, result._free_run),
         "unit_params": result.unit_params.rename(index=str).to_dict("index"),
+        "moving": result._moves.to_dict("index"),
+        "paths": result.paths.to_dict("list"),
+        "paths_sd": result.paths_sd.to_dict("list"),
+        "path_times": result.paths.index.tolist() if result._moving else [],
         "validity": {name: getattr(validity, name) for name in tests},
         "bad_data": result.bad_data().to_dict("records"),
     }

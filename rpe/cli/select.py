@@ -35,7 +35,9 @@ def select(
     direct: Annotated[bool, Option("--direct", help="Offer the present inputs too.")] = False,
     max_terms: Annotated[int | None, Option(metavar="N", help="Keep at most so many.")] = None,
     criterion: Annotated[str | None, Option(help="The cost of a term, or aic or bic.")] = None,
-    method: Annotated[str, Option(help="both, backward, forward or expansion.")] = "both",
+    method: Annotated[
+        str, Option(help="both, backward, forward, expansion or exhaustive.")
+    ] = "both",
     out: Annotated[
         Path | None, Option(metavar="FILE", help="The model file; a new narmax.toml by default.")
     ] = None,

@@ -72,7 +72,6 @@ class FunctionPlan(SymbolicPlan):
         super().__init__(spec, resolved)
         self.schema = replace(self.schema, impulses=self._impulses())
         self.unused = ()  # the functions may use any
-        self.order = [list(resolved.slots).index(name) for name in spec.parameters]
 
     def has(self, trait: str) -> bool:
         return False
@@ -141,6 +140,7 @@ class _Callback:
 
     def __init__(self, plan: FunctionPlan, name: str, equations: Equations) -> None:
         self.plan, self.name, self.equations = plan, name, equations
+        self.order = [plan.slots.index(name) for name in plan.spec.parameters]
         self.formulas = SIGNATURE(int(equations.address))
         self.entry = SIGNATURE(self)
         self.error: BaseException | None = None
@@ -160,7 +160,7 @@ class _Callback:
             point = np.concatenate([x, values])
 
             def function(point: Vector) -> Vector:
-                return plan.call(self.name, point[: len(x)], u, point[len(x) :][plan.order], t)
+                return plan.call(self.name, point[: len(x)], u, point[len(x) :][self.order], t)
 
             value = function(point)
             g.value[...] += value

@@ -1,6 +1,7 @@
 """What estimators need of a model, whichever door it came through."""
 
 import copy
+import functools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -20,7 +21,7 @@ from rpe.model import delay_range
 from rpe.model.schema import Schema
 from rpe.model.spec import Parameter, Spec
 from rpe.model.symbolic.library import library_for
-from rpe.model.symbolic.structure import Resolved
+from rpe.model.symbolic.structure import Resolved, resolve
 from rpe.model.symbolic.trees import names_in
 
 LEAST_PAST, MOST_PAST = 4096, 1_000_000  # samples that a delay can reach back
@@ -53,7 +54,7 @@ class Plan(ABC):
     def has(self, trait: str) -> bool:
         """Whether it is "affine" in the states, "linear" (so, with coefficients that never vary),
         a differential equation whose flow is "exact", or whose rate is "switched" by a state, or
-        has noise levels that are "steady"."""
+        has noise levels that are "steady", or is "jointly affine" in states and parameters."""
 
     @abstractmethod
     def attach(self, name: str, equations: Equations) -> None:
@@ -62,6 +63,11 @@ class Plan(ABC):
     def held(self) -> Self:
         """The same with no parameter estimated, which spares a filter their sensitivities."""
         return self
+
+    @property
+    def moving(self) -> Self:
+        """The same with only the parameters that drift estimated, as a fit's filter has them."""
+        return self.held()
 
     @property
     def all_states(self) -> list[str]:
@@ -220,6 +226,16 @@ class SymbolicPlan(Plan):
     def held(self) -> Self:
         plan = copy.copy(self)
         plan.parameters, plan.structure = {}, replace(self.structure, estimated=0)
+        return plan
+
+    @functools.cached_property
+    def moving(self) -> Self:
+        plan, names = self.held(), [name for name, p in self.parameters.items() if p.moves]
+        if names:
+            plan._resolved = resolved = resolve(self.spec, estimated=names)
+            plan.structure, plan.slots = resolved.structure, list(resolved.slots)
+            plan.values = tuple(resolved.slots.values())
+            plan.parameters = {name: self.parameters[name] for name in names}
         return plan
 
     def has(self, trait: str) -> bool:

@@ -2,7 +2,8 @@
 
 import numbers
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from rpe._jit.block import Matrix, Vector
 from rpe.errors import DataError, listing
 from rpe.model.clock import Clock
 from rpe.model.faults import check_rows, data_fault, model_fault
-from rpe.model.plan import Plan, evaluate_here
+from rpe.model.plan import Plan, SymbolicPlan, evaluate_here
 from rpe.model.schema import Schema
 from rpe.model.start import begin, unknown_directions, unknown_state_offset
 from rpe.model.start_fit import MOST_FITTED, find_suspects, fit_start
@@ -75,14 +76,28 @@ class BaseSimulator(ABC):
 
 
 class Simulator(BaseSimulator):
-    def __init__(self, plan: Plan, noise: bool, seed: Any) -> None:
+    def __init__(self, plan: Plan, noise: bool, seed: Any, fits_start: bool = True) -> None:
         super().__init__(plan.schema, plan.states, seed)
+        self.fits_start = fits_start  # to the readings, where it is unknown
         order = VALUE if not noise else NOISE if plan.continuous else DRAWN
         self.plan, self.system, self.started = plan, plan.build(order), False
         lengths = {key: plan.sizes[key] for key in ("noises", "lagged_inputs")}
         pieces = 1 if plan.has("exact") or not plan.continuous else PIECES
         lengths["output_count"] = len(plan.schema.outputs)
         self.block = Simulation(**lengths, system=self.system, noisy=noise, pieces=pieces)
+
+    def follow(self, paths: Mapping[str, Vector]) -> Self:
+        """These parameters take a value for each row of the one table that is to come."""
+        if paths and isinstance(self.plan, SymbolicPlan):
+            self.block.paths = np.column_stack(list(paths.values()))
+            self.block.path_slots = np.array([self.plan.slots.index(name) for name in paths])
+        return self
+
+    def _begin(self, row: int) -> int:
+        block = self.block
+        if len(block.paths):
+            self.system.values[block.path_slots] = block.paths[row]
+        return begin(self.plan, self.system, block.times[row], block.inputs[row])
 
     def wants_at_once(self, frame: pd.DataFrame) -> int:
         is_fitted = self.plan.unknown and len(readings_in(self.schema, frame[:1]).columns)
@@ -114,14 +129,15 @@ class Simulator(BaseSimulator):
     def _start(self) -> int:
         plan, system, block = self.plan, self.system, self.block
         self.started, first = True, int(block.position)
-        status = begin(plan, system, block.times[first], block.inputs[first])
+        status = self._begin(first)
         if status == codes.OK and block.noisy:
             draws = self.random.standard_normal(plan.initial_noises)
             evaluate_here(system, system.initial, DRAWN, draws)
             system.state = system.initial.value
         if status == codes.OK and plan.unknown:
             rows = slice(first, max(MOST_FITTED, first + 1))
-            system.state = system.state + self._fitted_offset(block.readings[rows], rows)
+            readings = block.readings[rows] + (0.0 if self.fits_start else np.nan)
+            system.state = system.state + self._fitted_offset(readings, rows)
         return status
 
     def _fitted_offset(self, readings: Matrix, rows: slice) -> Vector:
@@ -136,13 +152,14 @@ class Simulator(BaseSimulator):
         block, system = quiet.block, quiet.system
         block.readings, block.is_always_read = readings, self.block.is_always_read
         times, inputs = self.block.times[rows], self.block.inputs[rows]
+        block.paths, block.path_slots = self.block.paths[rows], self.block.path_slots
         states, carry_on = np.empty((len(times), len(guess))), simulate.bind(block).run
 
         def run(start: Vector, count: int) -> Matrix:
-            begin(plan, system, times[0], inputs[0])
+            block.times, block.inputs, block.states = times[:count], inputs, states
+            quiet._begin(0)
             system.state = system.state + directions @ start
             system.effort, system.allowance = 0, MOST_EFFORT * count
-            block.times, block.inputs, block.states = times[:count], inputs, states
             block.outputs = outputs = np.full((count, readings.shape[1]), np.inf)
             block.position, block.remaining = 0, -1
             if carry_on() and not isinstance(cause := plan.cause(system), Exception | None):

@@ -4,7 +4,7 @@ import math
 import numbers
 import re
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,8 @@ KEYS = (
     *("parameters", "states", "outputs", "noises", "columns", "narmax", "simulation", "implicit"),
 )
 SECTIONS = ("constants", "define", "parameters", "states", "outputs", "columns", "implicit")
-PARAMETER_KEYS = ("value", "sd", "min", "max", "fixed", "drift", "candidate", "prior", "per_unit")
+PARAMETER_FLAGS = ("candidate", "prior", "per_unit", "trend")
+PARAMETER_KEYS = ("value", "sd", "min", "max", "fixed", "drift", *PARAMETER_FLAGS)
 STATE_KEYS = ("rate", "next", "initial", "initial_sd", "noise", "jump", "min", "max", "size")
 OUTPUT_KEYS = ("equals", "noise", "period", "over")
 IMPLICIT_KEYS = ("zero", "guess", "size")
@@ -40,6 +41,12 @@ class Parameter:
     loose: bool  # its sd is only the default
     prior: bool = False
     per_unit: bool = False
+    trend: bool = False  # the drift drives its slope
+    level: str | None = None  # the parameter whose value `drift` is
+
+    @property
+    def moves(self) -> bool:
+        return bool(self.drift or self.level or self.trend)
 
 
 @dataclass(frozen=True)
@@ -112,9 +119,7 @@ def read_spec(keys: dict[str, Any]) -> Spec:
         interpolate=_choice("hold", keys, ("constant", "linear")) == "linear",
         constants=constants,
         define={n: _formula(f"define.{n}", v) for n, v in sections["define"].items()},
-        parameters={
-            n: read_parameter(f"parameters.{n}", v) for n, v in sections["parameters"].items()
-        },
+        parameters=_parameters(sections["parameters"], constants),
         states=states,
         outputs=outputs,
         noises=noises,
@@ -185,6 +190,36 @@ def check_names(kinds: Mapping[str, Iterable[str]]) -> None:
             seen[name] = kind
 
 
+def _parameters(given: dict[str, Any], constants: dict[str, float]) -> dict[str, Parameter]:
+    """With each named drift looked up."""
+    found = {name: read_parameter(f"parameters.{name}", entry) for name, entry in given.items()}
+    for name, level in [(name, p.level) for name, p in found.items() if p.level]:
+        if level in constants:
+            size = _deviation(f"constants.{level}", constants[level])
+            found[name] = replace(found[name], drift=size, level=None)
+            continue
+        if level not in found:
+            raise ModelError(
+                f"parameters.{name}.drift is a number or a parameter's name, and {shorten(level)} "
+                f"is neither; {_missing_level(level, [n for n in found if n != name])}"
+            )
+        if found[level].moves:
+            raise ModelError(f"{level!r} is the drift of {name!r}, so it cannot drift itself")
+        size = _deviation(f"parameters.{level}, the drift of {name!r},", found[level].value)
+        if found[level].upper <= 0:
+            raise ModelError(f"{level!r} is the drift of {name!r}, so its max must be above 0")
+        found[name] = replace(found[name], drift=size)
+        found[level] = replace(found[level], lower=max(found[level].lower, 0.0))
+    return found
+
+
+def _missing_level(level: str, others: list[str]) -> str:
+    if not level.isidentifier():
+        return _fix("drift", level).removeprefix("; ") or "it cannot be a formula"
+    hint = suggest(level, others)
+    return hint if hint.endswith("?") else f"add {level} = 0.01, or any guess, to [parameters]"
+
+
 def read_parameter(where: str, given: Any) -> Parameter:
     keys = read_table(where, given, PARAMETER_KEYS) if isinstance(given, dict) else {"value": given}
     if "value" not in keys:
@@ -196,18 +231,25 @@ def read_parameter(where: str, given: Any) -> Parameter:
         raise ModelError(f"{where}: min must be less than max; to hold it, use fixed = true")
     if not lower <= value <= upper:
         raise ModelError(f"{where}: the value {value:g} is outside [{lower:g}, {upper:g}]")
-    for flag in ("fixed", "candidate", "prior", "per_unit"):
+    for flag in ("fixed", *PARAMETER_FLAGS):
         if not isinstance(keys.get(flag, False), bool):
             raise ModelError(f"{where}.{flag} must be true or false, not {shorten(keys[flag])}")
     held = keys.get("fixed", False) or keys.get("candidate", False)
-    drift = _deviation(f"{where}.drift", keys.get("drift", 0))
-    if held and drift:
+    level = _text(f"{where}.drift", keys["drift"]) if isinstance(keys.get("drift"), str) else None
+    drift = 0.0 if level else _deviation(f"{where}.drift", keys.get("drift", 0))
+    if keys.get("trend") and "drift" not in keys:
+        raise ModelError(
+            f'{where} has a trend, so it needs a drift: drift = "NAME" to have it fitted, or '
+            "drift = 0 for a straight line"
+        )
+    if held and (drift or level or keys.get("trend")):
         raise ModelError(f"{where} is held at its value, so it cannot drift; remove one key")
     sd = _deviation(f"{where}.sd", keys.get("sd", abs(value) or 1))
     if keys.get("prior") and not (sd and "sd" in keys):
         raise ModelError(f"{where} is a prior, so it needs an sd above 0; to hold it, use fixed")
-    flags = {flag: keys.get(flag, False) for flag in ("candidate", "prior", "per_unit")}
-    return Parameter(value, sd, lower, upper, drift, held, loose="sd" not in keys, **flags)
+    flags = {flag: keys.get(flag, False) for flag in PARAMETER_FLAGS}
+    loose = "sd" not in keys
+    return Parameter(value, sd, lower, upper, drift, held, loose=loose, level=level, **flags)
 
 
 def read_table(where: str, given: Any, allowed: Collection[str] | None = None) -> dict[str, Any]:

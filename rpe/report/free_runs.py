@@ -58,6 +58,16 @@ def fit(found: Any, figure: Figure) -> None:
             readings, about = run.readings[:, j], "readings, and one step ahead"
             one_step[name].insert(0, Panel(name, about, readings - errors * sd, sd, readings))
     panels, has_inputs = _panels(run, one_step), _has_moving_input(run)
+    first_input = next((i for i, panel in enumerate(panels) if panel.about == "input"), len(panels))
+    panels[first_input:first_input] = [
+        Panel(
+            name,
+            "its path, given the whole record",
+            path.to_numpy(),
+            found.paths_sd[name].to_numpy(),
+        )
+        for name, path in found.paths.items()
+    ]
     all_axes = _draw(figure, run, panels, 1 + has_inputs)
     _mark_suspects(all_axes, panels, found)
     _autocorrelation(all_axes[-1], found)

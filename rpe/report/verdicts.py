@@ -100,6 +100,7 @@ def of_fit(fit: Any) -> Page:
     }
     figures |= {f"Durbin-Watson of {n}, 2 at best": v for n, v in tests.durbin_watson.items()}
     tables = {"Estimates": estimates(fit), "Each unit's own": fit.unit_params}
+    tables["Parameters that drift; their estimates are the last values"] = fit._moves
     tables["Tests"] = pd.DataFrame({"value": figures}).round(2).rename_axis("figure")
     tables["Suspect data" if fit._dropped is None else "Left out"] = fit._suspects()
     reasons = [*verdict.reasons, *fit._findings, *fit.notes]

@@ -69,6 +69,17 @@ def test_a_robust_fit_recovers_what_the_typing_errors_spoil(panels):
     assert all(plain.params["error"] > 3 * truth["error"] for _, plain, _ in panels)
 
 
+def test_the_preliminary_model_is_rejected():
+    fits = fuel.structures(1)
+    assert not fits["preliminary"].validate().passed
+    assert fits["revised"].aic < fits["preliminary"].aic - 100
+
+
+@pytest.mark.parametrize("truth", ["sd grows with use", "constant sd"])
+def test_the_likelihood_tells_the_error_models_apart(truth):
+    assert fuel.error_models(1, fuel.ERROR_MODELS[truth])["aic"].idxmin() == truth
+
+
 @pytest.mark.parametrize("example", [firm, fuel], ids=["firm", "fuel"])
 def test_the_example_runs_as_a_script(example, capsys):
     runpy.run_path(Path(example.__file__), run_name="__main__")

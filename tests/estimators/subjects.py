@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import rpe
-from tests import systems
+from tests import systems, wandering
 
 COUNT = 70  # past several refits
 
@@ -66,6 +66,10 @@ def _careful():
     return rpe.Model(**systems.first_order()._keys | {"parameters": keys})
 
 
+def _moving(trend):
+    return wandering.with_drift(wandering.FAST, "b", {"value": 0.01}, trend)
+
+
 _PAIR = {"ya": ["1", "ya[-1]", "feed[-1]"], "yb": ["ya[-1]*yb[-1]", "e_ya[-1]"]}
 
 SUBJECTS = {
@@ -73,6 +77,7 @@ SUBJECTS = {
     "RPE forgetting": Subject(lambda: rpe.RPE(systems.first_order(), forgetting=0.95, startup=30)),
     "RPE nonlinear": Subject(lambda: rpe.RPE(systems.reactor()), _two_outputs),
     "RPE lags": Subject(lambda: rpe.RPE(lagged())),
+    "RPE trend": Subject(lambda: rpe.RPE(_moving(trend=True))),
     "RPE textbook": Subject(lambda: rpe.RPE(_careful(), textbook=True, gain_sd=0.1)),
     "LEKF": Subject(lambda: rpe.LEKF(systems.first_order())),
     "LEKF nonlinear": Subject(lambda: rpe.LEKF(systems.reactor(), startup=0), _two_outputs),
@@ -84,6 +89,7 @@ SUBJECTS = {
     ),
     "EKF": Subject(lambda: rpe.EKF(noisy())),
     "EKF joint": Subject(lambda: rpe.EKF(lagged(), joint=True, iterations=2)),
+    "EKF drift": Subject(lambda: rpe.EKF(_moving(trend=False), joint=True)),
     "UKF": Subject(lambda: rpe.UKF(systems.reactor(noisy=True)), _two_outputs),
     "UKF joint": Subject(lambda: rpe.UKF(lagged(), joint=True)),
     "FLS": Subject(lambda: rpe.FLS(["u"], mu=10)),

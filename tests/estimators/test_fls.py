@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -41,6 +43,36 @@ def test_the_general_form_minimises_its_cost(mu, weight):
     assert_allclose(estimator.run(y, u).state.iloc[-1], path[-2:])
     costs = [(a @ path - b) @ w @ (a @ path - b) for a, b, w in terms[:2]]
     assert_allclose(estimator.frontier(y, u, mu=[mu]).iloc[0, :2] * [mu, 1], costs)
+
+
+def test_weights_that_vary_in_time_minimise_their_cost():
+    rng = np.random.default_rng(0)
+    y, u = rng.standard_normal((30, 2)), rng.uniform(-1, 1, 30)
+    dynamic, measured = (
+        r @ r.transpose(0, 2, 1) + np.eye(2) for r in rng.normal(size=(2, 30, 2, 2))
+    )
+    estimator = rpe.FLS(GENERAL, mu=3, D=dynamic, M=measured)
+    weights = block_diag(*3 * dynamic[:-1]), block_diag(*measured)
+    terms = [(a, b, w) for (a, b, _), w in zip(general_cost(y, u, 3, 0), weights, strict=False)]
+    curvature, pull = sum(a.T @ w @ a for a, _, w in terms), sum(a.T @ w @ b for a, b, w in terms)
+    path = np.linalg.solve(curvature, pull)
+    assert_allclose(estimator.smooth(y, u).state.to_numpy().ravel(), path, atol=1e-9)
+    costs = [(a @ path - b) @ w @ (a @ path - b) for a, b, w in terms]
+    assert_allclose(estimator.frontier(y, u, mu=[3]).iloc[0, :2] * [3, 1], costs)
+    estimator.run(y[:10], u[:10])
+    assert_allclose(copy.copy(estimator).run(y[10:], u[10:]).state.iloc[-1], path[-2:])
+
+
+def test_a_cheap_step_takes_the_whole_jump_and_too_few_weights_are_told():
+    y, u, weights = np.repeat([0.0, 5], 5), np.ones(10), np.where(np.arange(9) == 4, 1e-9, 1)
+    assert_allclose(rpe.FLS(1, mu=100, D=weights).smooth(y, u).params["u1"], y, atol=1e-5)
+    short = rpe.FLS(1, M=weights)
+    with pytest.raises(rpe.DataError, match="M has 9 weights, and 10 samples need 10"):
+        short.smooth(y, u)
+    short.run(y, u)
+    assert "the last was used" in short.notes[-1]
+    with pytest.raises(rpe.ModelError, match=r"M\[1\] must be positive definite"):
+        rpe.FLS(2, M=[1, 0, 1])
 
 
 def regression(count=300):
@@ -93,7 +125,7 @@ def test_a_row_with_a_missing_regressor_is_left_out():
         ({"mu": 0}, "mu"),
         ({"D": [[1, 2], [0, 1]]}, "D .* not symmetric"),
         ({"D": [[1, 1], [1, 1]]}, "D must be positive definite"),
-        ({"M": [1, 2]}, "M must be 1 by 1"),
+        ({"M": [[1, 0], [0, 2]]}, "M must be 1 by 1"),
         ({"initial": [1, 2]}, "initial_weight"),
         (
             {"model": rpe.Model(states={"x": {"next": "x^2"}}, outputs={"y": {"equals": "x"}})},

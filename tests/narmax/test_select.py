@@ -32,6 +32,25 @@ def test_each_step_is_the_best_that_refitting_finds(seed):
         assert after == pytest.approx(misfit(matrix, target, chosen)) and len(chosen) <= 3
 
 
+@given(seed=st.integers(0, 1000), most=st.integers(1, 8))
+def test_the_exhaustive_search_finds_what_trying_every_subset_does(seed, most):
+    rng = np.random.default_rng(seed)
+    matrix, target = rng.normal(size=(11, 8)) + 3 * rng.normal(size=(11, 1)), rng.normal(size=11)
+    every = [list(c) for n in range(1, most + 1) for c in itertools.combinations(range(8), n)]
+    best = min(every, key=lambda c: misfit(matrix, target, c) + len(c) / 2)
+    start = [0], misfit(matrix, target, [0])
+    found = subsets.exhaust(matrix, target, start, lambda m, n: m + n / 2, most)
+    assert found == (best, pytest.approx(misfit(matrix, target, best)))
+
+
+def test_the_exhaustive_method_is_for_few_candidates():
+    found = rpe.NARMAX.select(*quadratic(), ylag=2, ulag=2, criterion=10, method="exhaustive")
+    assert {*found.terms} == {"1", "y[-1]", "u[-2]", "y[-2]*u[-1]"}
+    assert found.path["step"].iloc[-1] == "exhaustive"
+    with pytest.raises(rpe.ModelError, match="up to 30 candidates, and there are 35"):
+        rpe.NARMAX.select(*quadratic(), ylag=2, ulag=2, degree=3, method="exhaustive")
+
+
 def quadratic(count=600, noise=0.05):
     rng = np.random.default_rng(0)
     u, y = rng.uniform(-1, 1, count), rng.normal(0, noise, count)

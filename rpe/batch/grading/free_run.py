@@ -50,7 +50,12 @@ class FreeRun:
         return np.array([np.sqrt(each @ each / max(2 * len(each), 1)) for each in changes])
 
 
-def free_run(models: list[Model], whole: Record, counted: Record | None = None) -> FreeRun:
+def free_run(
+    models: list[Model],
+    whole: Record,
+    counted: Record | None = None,
+    paths: dict[str, Vector] | None = None,
+) -> FreeRun:
     """One model for each unit. `counted` lacks the readings that a fit set aside."""
     schema, counted = models[0]._schema, counted or whole
     m, breaks = len(schema.outputs), counted.breaks
@@ -64,10 +69,13 @@ def free_run(models: list[Model], whole: Record, counted: Record | None = None) 
         edges = [first, *outages[outages > first + 1], last]
         for start, end in itertools.pairwise(edges):
             own = model if start == first else _with_unknown_start(model)
+            moving = {name: path[start:end] for name, path in (paths or {}).items()}
             try:
-                outputs[start:end] = Simulator(own._plan, False, 0).outputs_for(rows[start:end])
+                simulator = Simulator(own._plan, False, 0).follow(moving)
+                outputs[start:end] = simulator.outputs_for(rows[start:end])
             except Error:
                 outputs[start:end] = np.inf
+    outputs[breaks == LOST] = np.nan  # its start is fitted to later readings, and may be wild
     is_panel = whole.units is not None
     times = pd.RangeIndex(len(rows), name="sample, unit by unit") if is_panel else whole.labels
     return FreeRun(schema, times, rows[:, m:-1], readings, outputs)

@@ -7,6 +7,7 @@ import numpy as np
 from rpe._jit.block import Vector
 from rpe.batch.grading.free_run import FreeRun
 from rpe.batch.validity import Validity
+from rpe.errors import listing
 
 # The most misfit for each grade, as a share of the output's own sd, once noise is allowed for.
 GRADES = {"Excellent": 0.05, "Good": 0.15, "Fair": 0.25, "Poor": np.inf}
@@ -30,7 +31,7 @@ class Verdict(NamedTuple):
 
 def judge(run: FreeRun, tests: Validity | None = None, where: str = "") -> Verdict:
     """`tests` are those of the one-step errors, if the model was fitted to this record."""
-    names, rmse, spread = run.schema.outputs, run.rmse, run.spread
+    rmse, spread = run.rmse, run.spread
     # Errors that the inputs explain may change as quickly as noise, but are none.
     noise = 0 * rmse if tests and "inputs" in tests._findings else np.minimum(run.jitter, rmse)
     with np.errstate(all="ignore"):
@@ -40,16 +41,10 @@ def judge(run: FreeRun, tests: Validity | None = None, where: str = "") -> Verdi
     worst = int(shares.argmax())
     grade = next(name for name, most in GRADES.items() if shares[worst] <= most)
 
-    def told(j: int) -> str:
-        if not np.isfinite(rmse[j]):
-            return f"runs away from {names[j]!r}"
-        fit = f", a fit of {_percent(run.fits[j])}" if spread[j] else ""
-        return f"misses {names[j]!r} by {rmse[j]:.2g}{fit}"
-
     subject = "run on its inputs alone" if run.schema.inputs else "run with no correction"
-    finding = f"{subject}{where}, the model {told(worst)}."
+    finding = f"{subject}{where}, the model {_told(run, worst)}."
     others = [j for j in np.argsort(-shares).tolist() if j != worst and rmse[j]]
-    reasons = [f"It {told(j)}." for j in others[:MOST_LISTED]]
+    reasons = [f"It {_told(run, j)}." for j in others[:MOST_LISTED]]
     if tests and tests.passed and GRADES[grade] > GRADES["Good"]:
         headline = f"The model is consistent with the data, which hold much noise: {finding}"
         reasons.append("Noise or disturbances explain the rest, and no test finds a fault.")
@@ -63,6 +58,28 @@ def judge(run: FreeRun, tests: Validity | None = None, where: str = "") -> Verdi
         reasons.append("Most of that is a slow drift: a disturbance, or a slow part of the plant.")
     reasons += _left_over(tests, GRADES[grade] <= GRADES["Good"]) if tests else []
     return Verdict(grade, f"{grade}: {finding}", reasons)
+
+
+def _told(run: FreeRun, j: int) -> str:
+    name, rmse = run.schema.outputs[j], run.rmse[j]
+    if not np.isfinite(rmse):
+        return f"runs away from {name!r}"
+    fit = f", a fit of {_percent(run.fits[j])}" if run.spread[j] else ""
+    return f"misses {name!r} by {rmse:.2g}{fit}"
+
+
+def judge_paths(along: FreeRun, held: FreeRun, tests: Validity, names: list[str]) -> Verdict:
+    """Of runs with the drifting parameters on their paths, and at their means.
+
+    A path follows the readings, so it can make any equations look good. Only a low grade counts.
+    """
+    verdict, moving = judge(along, tests, f", with {listing(names)} as fitted"), listing(names)
+    worst = _told(held, int(np.nan_to_num(held.fits, nan=np.inf).argmin()))
+    reasons = [f"With {moving} held at the mean of the path, it {worst}.", *verdict.reasons]
+    if not verdict.is_good:
+        return verdict._replace(reasons=reasons)
+    finding = verdict.headline.partition(": ")[2]
+    return Verdict(None, f"No grade, since a path follows the readings: {finding}", reasons)
 
 
 def _is_drift(errors: Vector) -> bool:

@@ -52,6 +52,7 @@ class Choice:
     rival: Candidate | None = None  # the best predictor, if the free run was chosen over it
     ratio: float = 1.0  # the rival's free-run error over the chosen one's
     is_ordered: bool = True  # the rows are a series, so that errors may be correlated
+    misfits: bool = False  # the equations fail, although some parameters drift
 
     @property
     def goal(self) -> Goal:
@@ -76,7 +77,9 @@ class Chooser:
         if self.has_process:
             self.levels |= candidates.process_levels(structure, rest, self.levels, self.iterations)
         self.is_stable, self.cycles = True, list[Cycle]()
-        self.is_ordered = bool(structure.process) or self.record.is_timed
+        self.is_ordered = (
+            bool(structure.process or released.plan.parameters) or self.record.is_timed
+        )
 
     def _likelihood(self, levels: dict[str, Any]) -> Likelihood:
         return Likelihood(self.structure.build(levels, self.pace), self.record, self.iterations)
@@ -108,6 +111,8 @@ class Chooser:
     def _decide(self, predictor: Candidate, free: Candidate | None) -> Choice:
         common = self.structure, self.pace, self.aside, self.cycles
         fails = free is not None and self.is_ordered and self._equations_fail(predictor, free)
+        if predictor.likelihood.plan.parameters:  # they follow the readings, so no run is free
+            return Choice(*common, self._pruned(predictor), {}, misfits=bool(fails))
         if free and fails and (ratio := self._free_run_ratio(predictor, free)) > tests.WORTHWHILE:
             chosen = nearest_as_good(free, predictor)
             return Choice(*common, chosen, self._poor_runs(chosen, tests.BAD_RUN), predictor, ratio)

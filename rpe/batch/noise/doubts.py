@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rpe._core.notes import on_free_run
+from rpe._core.notes import FAILS_WITH_DRIFT, on_free_run
 from rpe._jit.block import Matrix, Tensor, Vector
 from rpe.batch.curvature import Curvature
 from rpe.batch.likelihood import Likelihood, Point
@@ -53,7 +53,7 @@ def widened(choice: Choice, fit: Candidate, curvature: Curvature) -> Curvature:
 
 
 def notes_on_choice(choice: Choice) -> list[str]:
-    notes = on_free_run(choice.poor_runs)
+    notes = on_free_run(choice.poor_runs) + [FAILS_WITH_DRIFT] * choice.misfits
     if not choice.rival:
         return notes
     worse = f"{choice.ratio:.3g} times worse" if np.isfinite(choice.ratio) else "not at all"

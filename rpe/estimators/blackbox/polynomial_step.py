@@ -71,7 +71,7 @@ def polynomial_step(p: Polynomial) -> int:
         step.add_likelihood(learner, p.errors)
         # The first errors after a gap tell of the new first values, not of the noise.
         is_fresh = p.seen <= p.warmup + learner.first and learner.noise.counts[0] > p.seen
-        step.find_step(learner, p.errors, p.gradient, not is_fresh)
+        step.find_step(learner, p.errors, p.gradient, not is_fresh, 0)
         _move(p)
     return step.check_step(learner)
 

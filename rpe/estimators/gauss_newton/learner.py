@@ -12,6 +12,12 @@ from rpe._jit.status import OK
 from rpe._linalg import dense
 from rpe._linalg import factor as udu
 from rpe._linalg.factor import Factor, covariance_entry, rank_one_update
+from rpe.estimators.drift import levels, trends
+from rpe.estimators.drift.idle import Idle, choose_withheld, withhold
+from rpe.estimators.drift.levels import Levels
+from rpe.estimators.drift.misfit import Misfit
+from rpe.estimators.drift.setup import drift_fields, new_misfit, saved_blocks
+from rpe.estimators.drift.trends import Trends
 from rpe.estimators.gauss_newton.noise import Noise
 
 TOO_NARROW = 25  # a prior is widened once a plausible size is five of its sd
@@ -27,6 +33,10 @@ class Learner(Block):
     forgetting: float = local()
     drifts: int = fixed()
     drift: Vector = local("size")  # variance per unit of time
+    trends: Trends = linked()
+    levels: Levels = linked()
+    idle: Idle = linked()
+    misfit: Misfit = linked()
     lower: Vector = local("size")
     upper: Vector = local("size")
 
@@ -64,10 +74,12 @@ def new_learner(
     )
     usual = {"estimate": mean, "prior_centre": mean, "prior_variance": variances, "adapts": True}
     usual |= {"lower": -np.inf, "upper": np.inf, "drifts": np.any(fields.get("drift"))}
+    usual |= drift_fields({}, sample, len(mean), len(mean), len(mean))
+    usual["misfit"] = new_misfit(sample, False)
     learner = Learner(
         **sizes | usual | fields, sample=sample, report=report, factor=factor, noise=noise
     )
-    return learner, {"noise": noise, "factor": factor, "learner": learner}
+    return learner, {"noise": noise, "factor": factor, "learner": learner} | saved_blocks(learner)
 
 
 @kernel
@@ -145,22 +157,88 @@ def widen_prior(learner: Learner, j: int, sd: float) -> None:
 @kernel
 def add_drift(learner: Learner) -> None:
     """Add each drifting parameter's random walk over the gap."""
-    for i in range(len(learner.step) * learner.drifts):
-        if learner.drift[i] > 0.0:
-            dense.fill_vector(learner.factor.vector, 0.0)
-            learner.factor.vector[i] = 1.0
-            rank_one_update(learner.factor, learner.drift[i] * learner.sample.gap)
+    if not learner.drifts:
+        return
+    t, gap = learner.trends, learner.sample.gap
+    levels.set_drift(learner.levels, learner.drift)
+    for j in range(len(t.places)):
+        _follow_slope(learner, j)
+    for i in range(len(learner.step)):
+        if learner.drift[i] > 0.0 and not 0 <= i - t.first_slope < len(t.places):
+            _add_variance(learner, i, learner.drift[i] * gap)
+    levels.add_noise(learner.levels, learner.drift, gap)
+    trends.note_span(t, gap)
+
+
+@kernel
+def _add_variance(learner: Learner, i: int, variance: float) -> None:
+    dense.fill_vector(learner.factor.vector, 0.0)
+    learner.factor.vector[i] = 1.0
+    rank_one_update(learner.factor, variance)
+
+
+@kernel
+def _follow_slope(learner: Learner, j: int) -> None:
+    """A slope comes after its parameter, so its step leaves U upper triangular."""
+    t, p, gap = learner.trends, learner.factor, learner.sample.gap
+    i, slope = t.places[j], t.first_slope + j
+    learner.prior_variance[slope] += trends.first_variance(t, j, gap)
+    _add_variance(learner, slope, trends.first_variance(t, j, gap))
+    learner.step[i] = gap * learner.estimate[slope]
+    learner.estimate[i] += _allowed(learner, i)
+    for k in range(slope, len(p.diagonal)):
+        p.upper[i, k] += gap * p.upper[slope, k]
+    levels.shear(learner.levels, i, slope, gap)
+    _add_variance(learner, i, learner.drift[slope] * gap * trends.own_noise(t, gap))
+    dense.fill_vector(p.vector, 0.0)
+    p.vector[i], p.vector[slope] = trends.shared_noise(t, gap), 1.0
+    rank_one_update(p, learner.drift[slope] * gap)
+
+
+@kernel
+def withhold_step(learner: Learner, states: int, constants: bool) -> None:
+    """After `learn`: the first `states` unknowns, and perhaps the constants, are not corrected."""
+    idle = learner.idle
+    is_any = choose_withheld(idle, states, constants)
+    for j in range(len(learner.variances)):
+        if learner.variances[j] > 0.0 and is_any:
+            withhold(idle, learner.factor, learner.gains[j], learner.variances[j])
+    for i in range(learner.first, len(learner.step) * constants):
+        learner.step[i] = 0.0 if idle.is_withheld[i] else learner.step[i]
+
+
+@kernel
+def learn_levels(learner: Learner) -> None:
+    """After `withhold_step`."""
+    s, is_withheld = learner.levels, learner.idle.is_withheld
+    for j in range(len(learner.variances)):
+        if learner.variances[j] > 0.0:
+            row, error = learner.rows[j], learner.errors[j]
+            for k in range(j):  # `learn` took the earlier readings' corrections out of it
+                if learner.variances[k] > 0.0:
+                    error -= dense.dot(row, learner.gains[k]) * learner.errors[k]
+            learner.errors[j] = error
+            levels.take_reading(
+                s, row, learner.gains[j], error, 1 / learner.variances[j], is_withheld
+            )
+    levels.finish_sample(s, learner.factor, learner.forgetting)
 
 
 @kernel
 def limit_drift(learner: Learner) -> None:
     """Stop the variance of a drifting parameter that the data do not see from growing for ever."""
     learner.usual_gap += (learner.sample.gap - learner.usual_gap) / learner.weight
+    t, reach = learner.trends, DRIFT_REACH * learner.usual_gap
     for i in range(len(learner.step)):
-        if learner.drift[i] > 0.0:
+        gathered = reach * learner.drift[i]
+        for j in range(len(t.places)):
+            if t.places[j] == i:
+                slope = t.first_slope + j
+                gathered = reach**2 * (learner.prior_variance[slope] + reach * learner.drift[slope])
+        if gathered > 0.0:
             variance = covariance_entry(learner.factor, i, i)
             _move_centre(learner, i, variance)
-            limit = learner.prior_variance[i] + DRIFT_REACH * learner.drift[i] * learner.usual_gap
+            limit = learner.prior_variance[i] + gathered
             if variance > limit > 0.0:
                 _pull_to_centre(learner, i, variance * limit / (variance - limit))
 
@@ -223,6 +301,7 @@ def describe_parameters(learner: Learner) -> None:
         selection[i, learner.first + i] = 1.0
     if report.detail:
         error_covariance(learner, report.param_cov, selection, learner.selection_work)
+    levels.describe_levels(learner.levels, report)
 
 
 @Routine

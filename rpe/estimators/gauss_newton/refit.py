@@ -28,10 +28,17 @@ PANEL = 32  # columns that LAPACK may want to work on at once
 _NO_ROWS = np.empty((0, 0))
 
 
+def has_unknown_pace(learner: Learner) -> bool:
+    """A slope or a level is still to be learned, so nobody can say how far θ has moved."""
+    return bool(len(learner.trends.places) or len(learner.levels.values))
+
+
 def wants_refit(learner: Learner, rows: Matrix) -> bool:
     """A refit holds θ still, which is fair only while its drift is within its uncertainty."""
     if len(rows) <= ALWAYS_REFIT:
         return True
+    if has_unknown_pace(learner):
+        return False
     variances = learner.factor.upper**2 @ learner.factor.diagonal
     return bool((learner.drift * (rows[-1, -1] - rows[0, -1]) <= 3 * variances).all())
 

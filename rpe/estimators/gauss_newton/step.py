@@ -12,7 +12,16 @@ from rpe._jit.block import Matrix, Vector
 from rpe._jit.status import OK, OVERFLOW
 from rpe._linalg import dense
 from rpe._linalg.factor import gaussian_loglik, project
-from rpe.estimators.gauss_newton.learner import Learner, forget, learn, limit_drift
+from rpe.estimators.drift.idle import is_idle
+from rpe.estimators.drift.misfit import add_errors
+from rpe.estimators.gauss_newton.learner import (
+    Learner,
+    forget,
+    learn,
+    learn_levels,
+    limit_drift,
+    withhold_step,
+)
 from rpe.estimators.gauss_newton.noise import adapt, rise
 
 LEAST_SHARE = 2.0**-11  # of a step that is being halved; a shorter one is not worth taking
@@ -52,9 +61,15 @@ def add_likelihood(learner: Learner, errors: Vector) -> None:
 
 
 @kernel
-def find_step(learner: Learner, errors: Vector, gradient: Matrix, has_started: bool) -> None:
-    """Adapt Λ (46), forget, update P (49), and leave L·ε (48) in `step`."""
+def find_step(
+    learner: Learner, errors: Vector, gradient: Matrix, has_started: bool, left: int
+) -> None:
+    """Adapt Λ (46), forget, update P (49), and leave L·ε (48) in `step`.
+
+    The first `left` unknowns will not take their part of it, so their error keeps that share.
+    """
     retained, readings = learner.forgetting, learner.sample.readings
+    rests = learner.drifts > 0 and is_idle(learner.idle, learner.sample, learner.noise.covariance)
     if learner.adapts:
         slowest = max((1 - retained) / 2, 1e-3 * learner.drifts)
         adapt(learner.noise, readings, errors, learner.prediction_cov, slowest, has_started)
@@ -63,8 +78,13 @@ def find_step(learner: Learner, errors: Vector, gradient: Matrix, has_started: b
     if retained < 1.0:
         forget(learner, retained)
     learn(learner, errors, gradient)
+    if left or learner.drifts:
+        withhold_step(learner, left, rests)
     if learner.drifts:
+        if len(learner.levels.values) and has_started:
+            learn_levels(learner)
         limit_drift(learner)
+        add_errors(learner.misfit, learner.sample)
 
 
 @kernel

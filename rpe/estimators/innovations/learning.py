@@ -7,11 +7,14 @@ from numpy.typing import ArrayLike
 
 from rpe._core.feed import Report, Sample
 from rpe._core.modelled import limits
+from rpe._core.notes import FAILS_WITH_DRIFT
 from rpe._core.options import check_count, check_flag, check_forgetting, check_model
 from rpe._core.threads import reads_state
 from rpe._jit import Call
 from rpe._jit.block import Block, Matrix, Vector
 from rpe.errors import ModelError, shorten
+from rpe.estimators.drift import misfit
+from rpe.estimators.drift.setup import count_trends, drift_fields, learned_levels, new_misfit
 from rpe.estimators.gauss_newton.learner import loosen, move, new_learner
 from rpe.estimators.gauss_newton.refit import STARTUP
 from rpe.estimators.innovations.base import (
@@ -71,6 +74,11 @@ class LearningEstimator(InnovationsForm):
             raise ModelError('focus="simulation" holds the gain at 0; omit gain and gain_sd')
         if textbook and disturbance:
             raise ModelError("the textbook recursion has no disturbance")
+        has_unknown_pace = count_trends(plan.parameters) or learned_levels(plan.parameters)
+        if textbook and has_unknown_pace:
+            raise ModelError(
+                "the textbook recursion has no trends, and learns no drift; give drift as a number"
+            )
         arguments = {
             "model": model,
             "forgetting": check_forgetting(forgetting),
@@ -88,7 +96,7 @@ class LearningEstimator(InnovationsForm):
         if gain_sd is not None and (finite_array("gain_sd", gain_sd) < 0).any():
             raise ModelError("gain_sd is a standard deviation, so it cannot be negative")
         self._learns_noise, self._is_guarded = bool(adapt), not textbook
-        self._scans_delays = startup > 0
+        self._scans_delays = startup > 0 and not has_unknown_pace
         super().__init__(arguments, plan.parameters)
 
     @abstractmethod
@@ -107,7 +115,11 @@ class LearningEstimator(InnovationsForm):
             is_free if options["disturbance"] is None else options["disturbance"]
         )
         fields = {"forgetting": options["forgetting"], "adapts": options["adapt"], "first": n}
-        size = sizes["variables"] + n * m + 2 * disturbances
+        first_slope = sizes["variables"] + n * m
+        size = first_slope + count_trends(plan.parameters) + 2 * disturbances
+        fields |= drift_fields(plan.parameters, sample, size, n, first_slope)
+        fields["drifts"] = any(p.moves for p in parameters)
+        fields["misfit"] = new_misfit(sample, fields["drifts"])
         bounds = limits(parameters, n, size - sizes["variables"])
         learner, blocks = new_learner(
             sample, report, np.zeros(size), np.zeros(size), **fields, **bounds
@@ -146,8 +158,7 @@ class LearningEstimator(InnovationsForm):
     ) -> tuple[Excerpt, dict[str, Block]]:
         plan, main, sizes = self._plan, recursion.learner, self._plan.sizes
         n, q, capacity = sizes["states"], sizes["estimated"], self._arguments["startup"]
-        bounds = limits(plan.parameters.values(), n, 0) | {"drift": np.zeros(n + q)}
-        fields = {"forgetting": 1.0, "first": n, **bounds}
+        fields = {"forgetting": 1.0, "first": n, **limits(plan.parameters.values(), n, 0)}
         zeros = np.zeros(n + q)
         learner, own = new_learner(main.sample, main.report, zeros, zeros, **fields)
         predictor = new_predictor(plan, learner, 0, 0)
@@ -190,7 +201,8 @@ class LearningEstimator(InnovationsForm):
 
     def _notes(self) -> list[str]:
         with np.errstate(all="ignore"):
-            return super()._notes() + (health.doubts(self._revision) if self._revision else [])
+            found = super()._notes() + (health.doubts(self._revision) if self._revision else [])
+            return found + [FAILS_WITH_DRIFT] * misfit.is_clear(self._start_up.learner.misfit)
 
     def _noise_errors(self) -> dict[str, float]:
         if not (self._revision and self._revision.free_run.is_shown):

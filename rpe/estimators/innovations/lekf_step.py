@@ -18,7 +18,8 @@ from rpe._jit import Routine, kernel
 from rpe._jit.block import Block, Matrix, Vector, kept, linked, local
 from rpe._jit.status import NEGATIVE_VARIANCE, OK, PREPARE, WHICH
 from rpe._linalg import dense
-from rpe._linalg.factor import decorrelate, rank_one_update, thornton_update
+from rpe._linalg.factor import decorrelate, thornton_update
+from rpe.estimators.drift.levels import carry
 from rpe.estimators.gauss_newton.learner import add_drift
 from rpe.estimators.gauss_newton.step import check_step
 from rpe.estimators.innovations import recursion
@@ -35,14 +36,14 @@ def lekf_step(r: Recursion) -> int:
     if r.stage >= HAS_SCALE and not (predictor.pending or predictor.is_disturbed):
         _fold(r)  # Pxα (29)
     add_drift(r.learner)
+    if len(r.learner.trends.places):
+        adopt(predictor, r.learner.estimate)
     status = status or compare(predictor, sample.readings)  # ε (27), and C and D
     status = status or recursion.predict(r)  # S
     if status != OK or not has_reading(sample.readings):
         return status
     if not sample.excused:
         status = recursion.find_step(r)  # Λ (31), L (28) and Pαα (30)
-        if not recursion.moves_state(r):
-            _leave_state(r)
         status = status or recursion.take_step(r)  # α (26)
     status = status or compare(predictor, sample.readings)  # ε again, at the new α
     correct(predictor)  # K·ε in (25)
@@ -62,18 +63,8 @@ def _fold(r: Recursion) -> None:
             p.upper[i, j] = rows[i, j]
     dense.copy_vector(r.weights, p.diagonal)
     thornton_update(p, rows, r.weights)
+    carry(r.learner.levels, w)
     dense.set_diagonal(w, 1.0)
-
-
-@kernel
-def _leave_state(r: Recursion) -> None:
-    """The LEKF corrects the state by K·ε alone, so its error keeps the share that was withheld."""
-    learner, n = r.learner, len(r.weights)
-    for j in range(len(learner.variances)):
-        if learner.variances[j] > 0.0:
-            for i in range(len(learner.step)):
-                learner.factor.vector[i] = learner.gains[j, i] if i < n else 0.0
-            rank_one_update(learner.factor, learner.variances[j])
 
 
 class TextbookLekf(Block):

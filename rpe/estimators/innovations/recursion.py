@@ -111,7 +111,8 @@ def find_step(r: Recursion) -> int:
         step.add_likelihood(learner, errors)
     for j in range(len(errors) * r.is_weighted):
         learner.prediction_cov[j, j] /= learner.noise.scales[j] ** 2
-    step.find_step(learner, errors, r.predictor.gradient, r.readings > 0 and r.diffuse <= 0)
+    left = len(r.largest) if r.joint and not moves_state(r) else 0  # to K·ε alone
+    step.find_step(learner, errors, r.predictor.gradient, r.readings > 0 and r.diffuse <= 0, left)
     if dense.first_bad(learner.step) >= 0:
         return OVERFLOW
     respect_bounds(learner)

@@ -11,6 +11,7 @@ from rpe._dynamics.riccati import Linearisation, Riccati
 from rpe._jit.block import Matrix, Vector
 from rpe._linalg.factor import Factor
 from rpe.errors import ModelError
+from rpe.estimators.drift.setup import prior_variances
 from rpe.estimators.innovations.initial_gain import InitialGain
 from rpe.estimators.innovations.predictor import adopt
 from rpe.estimators.innovations.prior import PriorSetup, set_prior
@@ -34,7 +35,7 @@ class Startup:
             slice(n, sizes["variables"]),
             slice(sizes["variables"], sizes["variables"] + n * sizes["outputs"]),
         )
-        self.variances = np.array([p.sd**2 for p in plan.parameters.values()])
+        self.variances = prior_variances(plan.parameters)
         prior.mean[self.parameters] = [p.value for p in plan.parameters.values()]
         learner.prior_variance[self.parameters] = self.variances
         gain, sd = options["gain"], options["gain_sd"]

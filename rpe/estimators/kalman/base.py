@@ -14,6 +14,13 @@ from rpe._jit import Call
 from rpe._jit.block import Block, Matrix, Vector
 from rpe._linalg.belief import new_belief, new_observation
 from rpe._linalg.factor import Factor, rank_one_update
+from rpe.estimators.drift.setup import (
+    count_trends,
+    drift_fields,
+    learned_levels,
+    prior_variances,
+    saved_blocks,
+)
 from rpe.estimators.kalman import kalman_step as steps
 from rpe.estimators.kalman.blas_time_update import BLAS_STATES, blas_time_update
 from rpe.estimators.kalman.convergence import Convergence
@@ -22,7 +29,6 @@ from rpe.estimators.kalman.kalman_step import Kalman
 from rpe.estimators.kalman.smoother import Smoother, smooth
 from rpe.estimators.kalman.steady_state_step import steady_state_step
 from rpe.model.plan import Plan
-from rpe.model.spec import Parameter
 from rpe.model.start import new_initial_state, unknown_directions
 
 # The least relative variance that a perfect reading can resolve. The smoother's is coarser, because
@@ -31,15 +37,17 @@ FILTER_RESOLUTION, SMOOTHER_RESOLUTION = 1e-26, 1e-17
 
 
 def build_filter(
-    plan: Plan, sample: Sample, report: Report, joint: list[Parameter], iterations: int
+    plan: Plan, sample: Sample, report: Report, iterations: int
 ) -> tuple[Kalman, KalmanInit]:
-    """The filter's blocks, short of its `motion` and `sensing`."""
-    sizes, system = plan.sizes, plan.build()
-    n, first_noise = sizes["states"], sizes["states"] + len(joint)
+    """The filter's blocks, short of `motion` and `sensing`. It carries the plan's parameters."""
+    sizes, system, joint = plan.sizes, plan.build(), plan.parameters
+    n, first_noise = sizes["states"], sizes["variables"] + count_trends(joint)
     size = first_noise + plan.shared_noises
     kalman = Kalman(
         **sizes,
-        **limits(joint, n, plan.shared_noises),
+        **limits(joint.values(), n, size - sizes["variables"]),
+        **drift_fields(joint, sample, size, n, sizes["variables"]),
+        drifts=any(p.moves for p in joint.values()),
         size=size,
         sample=sample,
         report=report,
@@ -52,6 +60,8 @@ def build_filter(
         first_noise=first_noise,
         first_reported=n,
     )
+    kalman.idle.is_constant[first_noise:] = False
+    kalman.has_constants = bool(kalman.drifts and kalman.idle.is_constant.any())
     if system.is_bounded:
         kalman.lower[:n], kalman.upper[:n] = system.lower, system.upper
     if size >= BLAS_STATES and not kalman.is_dual:
@@ -64,7 +74,7 @@ def build_filter(
         initial_noises=plan.initial_noises,
         kalman=kalman,
         directions=unknown_directions(plan).T,
-        variances=np.array([p.sd**2 for p in joint]),
+        variances=prior_variances(joint),
     )
     if plan.unknown and not plan.has("affine"):
         initialise.initial_state, initialise.fits_initial = new_initial_state(plan, system), True
@@ -84,7 +94,7 @@ def allow_steady_state(kalman: Kalman, plan: Plan) -> Call | None:
     """Let an extended filter reuse what its model keeps constant. Returns any shortcut."""
     size, outputs = kalman.gain.shape
     is_steady = plan.has("steady") and kalman.first_noise == size and not plan.has_events
-    keeps_noise = is_steady and not (plan.continuous or kalman.drift.any())
+    keeps_noise = is_steady and not (plan.continuous or kalman.drifts)
     can_converge = is_steady and plan.has("linear") and not plan.parameters and size > 0
     kalman.convergence = Convergence(
         noisy=size * keeps_noise,
@@ -102,8 +112,7 @@ class KalmanEstimator(ModelledEstimator):
     def _build(self, sample: Sample, report: Report) -> tuple[Call, Call, dict[str, Block]]:
         is_joint, iterations = self._arguments.get("joint"), self._arguments.get("iterations", 1)
         plan = self._plan if is_joint else self._plan.held()
-        self._joint = list(plan.parameters.values())
-        kalman, self._init = build_filter(plan, sample, report, self._joint, iterations)
+        kalman, self._init = build_filter(plan, sample, report, iterations)
         self._kalman, self._system, belief = kalman, kalman.system, kalman.belief
         self._configure(kalman)
         # Something to show until the first sample gives the time and the inputs.
@@ -115,6 +124,7 @@ class KalmanEstimator(ModelledEstimator):
             "kalman": kalman,
             "observation": kalman.observation,
             "convergence": kalman.convergence,
+            **saved_blocks(kalman),
         }
         return steps.kalman_step.bind(kalman), steps.describe_kalman.bind(kalman), blocks
 
@@ -147,6 +157,7 @@ class KalmanEstimator(ModelledEstimator):
             whole = np.zeros((len(past) + 2 * len(rows.values), past.shape[1]))
             System.fields["past"].link(kalman.system, whole)
         history = twin._run(rows, ("prediction", "packed"))
+        levels = twin.params, twin.stderr
         count, size, outputs = len(rows.values), len(kalman.point), list(self._schema.outputs)
         kalman.gathers = True
         smoother = Smoother(
@@ -177,4 +188,6 @@ class KalmanEstimator(ModelledEstimator):
             prediction=table(smoother.outputs, outputs),
             innovation=table(rows.values[:, : len(outputs)] - smoother.outputs, outputs),
         )
+        for name in learned_levels(self._plan.parameters) if self._parameters else ():
+            trajectory.params[name], trajectory.stderr[name] = levels[0][name], levels[1][name]
         return trajectory, smoother.disturbances

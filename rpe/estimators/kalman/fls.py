@@ -15,10 +15,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from rpe._core.options import check_names, check_positive, check_signals
+from rpe._core.trajectory import Trajectory
 from rpe._dynamics.equations import Equations
 from rpe._jit.block import Matrix, Vector
 from rpe.display import Path, plot
-from rpe.errors import ModelError
+from rpe.errors import DataError, ModelError
 from rpe.estimators.kalman.base import KalmanEstimator
 from rpe.estimators.kalman.kalman_init import KalmanInit, initialise_belief
 from rpe.estimators.kalman.kalman_step import Kalman
@@ -26,6 +27,7 @@ from rpe.model.difference import regression_model
 from rpe.model.matrices import covariance, factorize, finite_array, matrix
 from rpe.model.model import Model
 
+DOUBTFUL = 1e-10  # at a unit diagonal: a weight in a stack that needs a closer look
 POWERS_OF_TEN = tuple(10.0 ** np.arange(-2, 7))
 
 
@@ -44,6 +46,8 @@ class FLS(KalmanEstimator):
     where d = x[k+1] - F·x[k] - a and e = y - H·x - b. It assumes no probabilities. `model` is a
     `Model` that is linear in its states, whose F, a, H and b may vary with inputs and time. Or it
     is the number or the names of regressors, whose coefficients are then x, with F = I.
+
+    D and M may each be a stack of matrices, one a sample: D[k] weighs the step from k to k + 1.
 
     `update` and `run` give the end of the best path so far, and `smooth` the whole path.
 
@@ -75,7 +79,7 @@ class FLS(KalmanEstimator):
             arguments["output"], self._holds_inputs = output, False
             model = _regression(names)
         n = len(model.states)
-        arguments |= {"D": _weight("D", D, n), "M": _weight("M", M, len(model.outputs))}
+        arguments |= {"D": _weights("D", D, n), "M": _weights("M", M, len(model.outputs))}
         if initial_weight is not None:
             mean = np.zeros(n) if initial is None else matrix("initial", initial, n, 1)[:, 0]
             weight = covariance("initial_weight", _square("initial_weight", initial_weight), n)
@@ -94,14 +98,36 @@ class FLS(KalmanEstimator):
     def _learned(self) -> Model:
         return regression_model(self._schema, self.params) if self._regressors else self._model
 
+    def _too_few_weights(self, samples: int) -> list[str]:
+        needs = {"D": samples - 1, "M": samples}
+        counts = {n: len(w) for n in needs if (w := self._arguments[n]).ndim == 3}
+        return [
+            f"{name} has {count:,} weights, and {samples:,} samples need {needs[name]:,}"
+            for name, count in counts.items()
+            if count < needs[name]
+        ]
+
+    def _notes(self) -> list[str]:
+        short = self._too_few_weights(self.samples)
+        return super()._notes() + [f"{text}, so the last was used for the rest." for text in short]
+
+    def _smooth(self, y: Any, u: Any, t: Any) -> tuple[Trajectory, Matrix]:
+        found = super()._smooth(y, u, t)
+        if short := self._too_few_weights(len(found[1])):
+            raise DataError(f"{short[0]}; give one for each sample, or one for all")
+        return found
+
     def _configure(self, kalman: Kalman) -> None:
         super()._configure(kalman)
         options, n = self._arguments, len(self._states)
         if self._plan.shared_noises:
             raise ModelError("FLS weighs errors by D and M, so a model's noises cannot be shared")
         kalman.weighted, kalman.first_reported, kalman.system.dt = True, 0, 0.0
-        kalman.motion_noise[:n, :n] = np.linalg.inv(options["mu"] * options["D"])  # (3), (5)
-        kalman.sensing_noise = np.linalg.inv(options["M"])  # (4)
+        dynamic, measured = (w.reshape(-1, *w.shape[-2:]) for w in (options["D"], options["M"]))
+        lagged = (0, len(kalman.system.state) - n)
+        motion = np.linalg.inv(options["mu"] * dynamic)  # (3), (5)
+        kalman.motion_noise = np.pad(motion, ((0, 0), lagged, lagged))
+        kalman.sensing_noise = np.linalg.inv(measured)  # (4)
         if "initial_weight" in options:
             self._weigh_start(kalman, options["initial"], options["initial_weight"])  # (13)
 
@@ -159,6 +185,27 @@ def _square(name: str, given: ArrayLike) -> Matrix:
     return np.diag(array) if array.ndim == 1 else array
 
 
+def _weights(name: str, given: ArrayLike, size: int) -> Any:
+    """One matrix, or a stack of them. A shape that could be either is one matrix."""
+    array = finite_array(name, given)
+    if array.ndim == 0 or array.shape in ((1,), (1, 1), (size,), (size, size)):
+        return _weight(name, array, size)
+    if array.ndim == 1 and len(array) > size:
+        array = array[:, None, None] * np.eye(size)
+    elif array.ndim == 2 and len(array) > array.shape[1] == size:
+        array = array[:, :, None] * np.eye(size)
+    if array.ndim < 3:
+        return _weight(name, array, size)  # which says what is wrong
+    if array.shape[1:] != (size, size) or not len(array):
+        raise ModelError(f"{name} needs a {size} by {size} matrix a sample, not {array.shape}")
+    scales = np.sqrt(abs(array.diagonal(0, 1, 2))) + 1e-150
+    scaled = array / scales[:, :, None] / scales[:, None, :]
+    is_odd = (abs(scaled - scaled.transpose(0, 2, 1)) > DOUBTFUL).any(axis=(1, 2))
+    for k in np.flatnonzero(is_odd | (np.linalg.eigvalsh(scaled)[:, 0] < DOUBTFUL)):
+        _weight(f"{name}[{k}]", array[k], size)
+    return array
+
+
 def _weight(name: str, given: ArrayLike, size: int) -> Matrix:
     weight = covariance(name, _square(name, given), size, "weight")
     if not factorize(weight)[1].all():
@@ -168,8 +215,11 @@ def _weight(name: str, given: ArrayLike, size: int) -> Matrix:
 
 def _cost(errors: Matrix, weight: Matrix) -> float:
     """Σ eᵀ·W·e, where a missing entry of e is whatever costs least."""
-    seen, total, inverse = ~np.isnan(errors), 0.0, np.linalg.inv(weight)
+    seen, total = ~np.isnan(errors), 0.0
+    inverses = np.linalg.inv(weight).reshape(-1, *weight.shape[-2:])
     for pattern in np.unique(seen, axis=0):
-        part = errors[(seen == pattern).all(axis=1)][:, pattern]
-        total += np.sum(part.T * np.linalg.solve(inverse[np.ix_(pattern, pattern)], part.T))
+        rows = np.flatnonzero((seen == pattern).all(axis=1))
+        part, blocks = errors[rows][:, pattern, None], inverses[:, pattern][:, :, pattern]
+        own = blocks[np.minimum(rows, len(blocks) - 1)] if len(blocks) > 1 else blocks
+        total += np.sum(part * (np.linalg.inv(own) @ part))
     return float(total)

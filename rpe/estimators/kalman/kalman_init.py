@@ -1,5 +1,7 @@
 """The Kalman filter's belief at the first sample."""
 
+import math
+
 from rpe._dynamics.initial_state import InitialState
 from rpe._dynamics.system import begin
 from rpe._jit import Call, Routine, call
@@ -13,7 +15,7 @@ from rpe.estimators.kalman.kalman_step import Kalman
 class KalmanInit(Block):
     kalman: Kalman = linked()
     directions: Matrix = linked("unknown", "states")  # along which nothing is known
-    variances: Vector = linked("joint")  # of the parameters that are carried as states
+    variances: Vector = linked("joint")  # of the parameters that are carried; may be infinite
     fits_initial: int = (
         local()
     )  # the model is nonlinear, so it matters where the unknown states start
@@ -52,4 +54,12 @@ def initialise_belief(o: KalmanInit) -> int:
             p.upper[i, j] = g.jacobian[i, j]
         for c in range(belief.unknown):
             belief.directions[c, i] = o.directions[c, i]
+    trends, first_slope = o.kalman.trends, n + len(o.variances)
+    for j in range(n, o.kalman.first_noise):
+        if (p.diagonal[j] if j < first_slope else trends.sd[j - first_slope]) == math.inf:
+            for i in range(n if j < first_slope else 0):
+                belief.directions[belief.unknown, i] = g.jacobian[i, j]
+            belief.directions[belief.unknown, j], p.diagonal[j] = 1.0, 0.0
+            belief.unknown += 1
+    trends.shortest = 0.0
     return OK

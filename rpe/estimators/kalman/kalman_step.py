@@ -1,4 +1,4 @@
-"""One sample of the Kalman filter, over z = [states, parameters if joint, shared noises].
+"""One sample of the Kalman filter, over z = [states, any parameters, slopes, shared noises].
 
     (1)  z ← f(z, u)                    (4)  S = H·P·Hᵀ + R
     (2)  P ← T·P·Tᵀ + Q                 (5)  K = P·Hᵀ·S⁻¹,  P ← P - K·S·Kᵀ
@@ -16,12 +16,27 @@ from rpe._dynamics.equations import JACOBIAN, NOISE
 from rpe._dynamics.readings import note_readings, unwrap
 from rpe._dynamics.system import MOST_STEPS, System
 from rpe._jit import Call, Routine, call, kernel
-from rpe._jit.block import Block, Matrix, Vector, fixed, kept, linked, local, passing, scratch
+from rpe._jit.block import (
+    Block,
+    Matrix,
+    Tensor,
+    Vector,
+    fixed,
+    kept,
+    linked,
+    local,
+    passing,
+    scratch,
+)
 from rpe._jit.status import CONTRADICTION, GAP_TOO_LONG, OK, OVERFLOW, WHICH
 from rpe._linalg import belief as gaussian
 from rpe._linalg import dense
 from rpe._linalg.belief import Belief, Observation, measurement_update, propagate_factor
 from rpe._linalg.factor import Factor, copy_factor, project, regress
+from rpe.estimators.drift import levels, trends
+from rpe.estimators.drift.idle import Idle, choose_withheld, is_idle, withhold
+from rpe.estimators.drift.levels import Levels
+from rpe.estimators.drift.trends import Trends
 from rpe.estimators.kalman.convergence import Convergence, is_usual_step, note_step
 
 
@@ -42,12 +57,17 @@ class Kalman(Block):
     is_terse: int = fixed()  # the sample's prediction and its covariance are not wanted
     first_noise: int = fixed()  # where the shared noises start in z
     first_reported: int = fixed()  # where `params` start in z
-    drift: Vector = local("size")
+    drifts: int = fixed()
+    drift: Vector = local("size")  # variance per unit of time
+    trends: Trends = linked()
+    levels: Levels = linked()
+    idle: Idle = linked()
+    has_constants: int = fixed()  # among the parameters, beside some that drift
     lower: Vector = local("size")
     upper: Vector = local("size")
-    weighted: int = fixed()  # the two matrices below stand in for the model's noises
-    motion_noise: Matrix = local("states", "states")
-    sensing_noise: Matrix = local("outputs", "outputs")
+    weighted: int = fixed()  # these stand in for the model's noises, by the sample; the last stays
+    motion_noise: Tensor = passing("steps", "states", "states")
+    sensing_noise: Tensor = passing("samples", "outputs", "outputs")
     looks_ahead: int = local()
     first_readings: Vector = local("outputs")  # of each output, for the guess at unknown states
     has_jump: int = local()
@@ -110,6 +130,7 @@ def _filter(k: Kalman) -> int:
     passes = 1 if belief.unknown else k.iterations
     if passes > 1:
         copy_factor(k.prior, belief.factor)
+    rests = False
     for iteration in range(passes):
         status = call(k.sensing)  # h, H and R
         if status != OK:
@@ -123,12 +144,15 @@ def _filter(k: Kalman) -> int:
             copy_factor(belief.factor, k.prior)
         elif not k.is_terse:
             _predict(k)  # (4)
+            rests = k.has_constants > 0 and is_idle(k.idle, sample, observation.covariance)
         if not has_reading(sample.readings):
             break
         if sample.excused > sample.is_held or sample.restarts:
             _doubt_states(k)
         measurement_update(belief, observation)  # (5)
         sample.loglik += observation.loglik if iteration == passes - 1 else 0.0
+        if k.drifts:
+            _mind_drift(k, rests and not belief.unknown, iteration == passes - 1)
         _correct(k)  # (6)
     dense.copy_vector(belief.mean, k.point)
     return _check(k)
@@ -158,15 +182,64 @@ def advance(k: Kalman) -> int:
             if status != OK:
                 return status
             dynamics.arrive(system, sample.time, remaining)
-        for i in range(len(k.moved)):
-            k.noise[i, i] += k.drift[i] * system.span if steps else 0.0
-            if i >= k.first_noise:  # drawn afresh
-                k.moved[i], k.transition[i, i], k.noise[i, i] = 0.0, 0.0, 1.0
-        if k.gathers:
-            _gather(k)
-        _propagate_covariance(k)  # (2)
-        dense.copy_vector(belief.mean, k.moved)
+        for i in range(k.first_noise, len(k.moved)):  # drawn afresh
+            k.moved[i], k.transition[i, i], k.noise[i, i] = 0.0, 0.0, 1.0
+        finish_step(k, system.span if steps else 0.0)
     return OK
+
+
+@kernel
+def finish_step(k: Kalman, span: float) -> None:
+    """Add the parameters' own motion to the step in `moved`, `transition` and `noise`; take it."""
+    if k.drifts:
+        _add_drift(k, span)
+    if k.gathers:
+        _gather(k)
+    _propagate_covariance(k)  # (2)
+    dense.copy_vector(k.belief.mean, k.moved)
+
+
+@kernel
+def _add_drift(k: Kalman, span: float) -> None:
+    t, mean = k.trends, k.belief.mean
+    levels.set_drift(k.levels, k.drift)
+    for i in range(len(mean)):
+        k.noise[i, i] += k.drift[i] * span
+    shared, own = trends.shared_noise(t, span), trends.own_noise(t, span)
+    for j in range(len(t.places)):
+        i, slope = t.places[j], t.first_slope + j
+        variance, first = k.drift[slope] * span, trends.first_variance(t, j, span)
+        down, up = (k.lower[i] - mean[i]) / 2, (k.upper[i] - mean[i]) / 2
+        k.moved[i] += min(max(span * mean[slope], down), up)
+        k.transition[i, slope] = span
+        k.noise[slope, slope] += first
+        k.noise[i, i] += variance * (shared * shared + own) + first * span * span
+        k.noise[i, slope] = k.noise[slope, i] = variance * shared + first * span
+    trends.note_span(t, span)
+    levels.carry(k.levels, k.transition)
+    levels.add_noise(k.levels, k.drift, span)
+
+
+@kernel
+def _mind_drift(k: Kalman, rests: bool, is_last_pass: bool) -> None:
+    """Withhold the constants' correction if the plant rests, and learn the levels."""
+    e, idle = k.observation, k.idle
+    choose_withheld(idle, 0, rests)
+    for i in range(len(e.step) * rests):
+        if idle.is_withheld[i]:
+            e.step[i], k.held_back = 0.0, 1
+            dense.fill_vector(e.gain[i], 0.0)
+    learns = is_last_pass and len(k.levels.values) > 0
+    for j in range(len(e.precisions)):
+        precision = e.precisions[j]
+        if rests and precision:
+            withhold(idle, k.belief.factor, e.gains[j], 1 / precision)
+        if learns and not math.isnan(k.sample.readings[j]):
+            error = e.scores[j] / precision if precision else 0.0
+            weight = 0.0 if k.sample.excused or k.sample.restarts else precision
+            levels.take_reading(k.levels, e.rows[j], e.gains[j], error, weight, idle.is_withheld)
+    if learns:
+        levels.finish_sample(k.levels, k.belief.factor, 1.0)
 
 
 @kernel
@@ -263,7 +336,7 @@ def place(k: Kalman, point: Vector) -> None:
     """Put the system at the states and parameters in `point`."""
     system = k.system
     dense.copy_vector(system.state, point)
-    for i in range(len(system.state), k.first_noise):
+    for i in range(len(system.state), k.trends.first_slope):
         system.values[i - len(system.state)] = point[i]
 
 
@@ -292,7 +365,10 @@ def move_by_derivatives(k: Kalman) -> int:
     for i in range(n):
         k.moved[i] = system.state[i]
         for j in range(0 if _knows_noise(k) else n):
-            k.noise[i, j] = k.motion_noise[i, j] if k.weighted else system.noise_cov[i, j]
+            k.noise[i, j] = system.noise_cov[i, j]
+    if k.weighted:
+        at = max(min(k.sample.number, len(k.motion_noise)) - 1, 0)
+        dense.copy_wide(k.noise, k.motion_noise[at])
     if k.first_noise < len(k.point):
         _linearise(k, k.moved, k.transition, k.noise, system.dynamics.loading)
     return status
@@ -307,10 +383,11 @@ def sense_by_derivatives(k: Kalman) -> int:
     for i in range(len(h.value)):
         k.expected[i] = h.value[i]
         for j in range(k.first_noise):
-            observation.slopes[i, j] = h.jacobian[i, j]
+            observation.slopes[i, j] = h.jacobian[i, j] if j < k.trends.first_slope else 0.0
     _linearise(k, k.expected, observation.slopes, observation.covariance, h.loading)
     if k.weighted:
-        dense.copy(observation.covariance, k.sensing_noise)
+        at = min(k.sample.number, len(k.sensing_noise) - 1)
+        dense.copy(observation.covariance, k.sensing_noise[at])
     return status
 
 
@@ -325,5 +402,6 @@ def describe_kalman(k: Kalman) -> int:
     if report.detail:
         gaussian.fill_covariance(belief, report.state_cov, 0)
         gaussian.fill_covariance(belief, report.param_cov, k.first_reported)
+    levels.describe_levels(k.levels, report)
     dense.copy(report.gain, k.gain)
     return OK

@@ -15,7 +15,7 @@ from rpe._dynamics.equations import VALUE
 from rpe._dynamics.readings import unwrap
 from rpe._dynamics.system import keep_bounds, measure
 from rpe._jit import Routine, kernel
-from rpe._jit.block import Block, Indices, Matrix, Vector, linked, local
+from rpe._jit.block import Block, Indices, Matrix, Tensor, Vector, linked, local
 from rpe._jit.status import OK
 from rpe._linalg import dense
 from rpe._linalg.belief import Belief, Observation, measurement_update, time_update
@@ -32,6 +32,8 @@ class Smoother(Block):
     packed: Vector = linked("kept")
     snapshots: Matrix = linked("count", "kept")  # after each sample
     used: Indices = linked("count")  # the samples that were not skipped
+    transitions: Tensor = linked("count", "size", "size")  # T from the sample before; or empty
+    noises: Tensor = linked("count", "size", "size")  # Q, likewise
     means: Matrix = linked("count", "size")
     deviations: Matrix = linked("count", "size")
     outputs: Matrix = linked("count", "outputs")
@@ -56,7 +58,7 @@ def smooth(s: Smoother) -> int:
         row, s.has_next = s.used[position], position < len(s.used) - 1
         dense.copy_vector(s.packed, s.snapshots[row])
         if s.has_next:
-            _look_ahead(s, time)
+            _look_ahead(s, time, s.used[position + 1])
             dense.copy_vector(s.packed, s.snapshots[row])
         if s.is_off_course or not _step_by_curvature(s, position < 2 * size):
             _step_by_gain(s)
@@ -76,14 +78,18 @@ def smooth(s: Smoother) -> int:
 
 
 @kernel
-def _look_ahead(s: Smoother, time: float) -> None:
-    """Repeat the filter's steps to the next sample, which succeeded before, for their T and Q."""
+def _look_ahead(s: Smoother, time: float, row: int) -> None:
+    """T and Q to the next sample: as they were kept, or from the filter's steps, taken again."""
     k = s.kalman
-    k.sample.time = time
-    dense.copy_vector(k.sample.inputs, s.inputs)
-    dense.set_diagonal(k.whole_transition, 1.0)
-    dense.set_diagonal(k.whole_noise, 0.0)
-    advance(k)
+    if len(s.transitions):
+        dense.copy(k.whole_transition, s.transitions[row])
+        dense.copy(k.whole_noise, s.noises[row])
+    else:
+        k.sample.time, k.sample.number = time, row
+        dense.copy_vector(k.sample.inputs, s.inputs)
+        dense.set_diagonal(k.whole_transition, 1.0)
+        dense.set_diagonal(k.whole_noise, 0.0)
+        advance(k)
     dense.copy(s.observation.slopes, k.whole_transition)
     dense.copy(s.observation.covariance, k.whole_noise)
     dense.copy_vector(s.observation.errors, s.surprise)

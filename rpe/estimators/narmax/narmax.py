@@ -192,7 +192,7 @@ class NARMAX(OnlineNarmax):
         the degree and the residual terms by their free runs. Given lags are 1 to n, or a list, and
         the candidates are all their products up to `degree`, 2 by default.
         `direct` adds the inputs' lag 0. `criterion` is the cost of a term, or "aic" or "bic".
-        `method` is "both", "backward", "forward" or "expansion".
+        `method` is "both", "backward", "forward", "expansion", or for few candidates "exhaustive".
         """
 
         y, u = as_pandas(y), as_pandas(u)

@@ -55,7 +55,7 @@ def narmax_step(p: Narmax) -> int:
     narmax_terms.complete(terms, sample.readings, terms.gradient)
     if has_reading(terms.errors) and not sample.excused:
         step.add_likelihood(learner, terms.errors)
-        step.find_step(learner, terms.errors, terms.gradient, _tells_of_noise(learner))
+        step.find_step(learner, terms.errors, terms.gradient, _tells_of_noise(learner), 0)
         _move(p)
     return step.check_step(learner) or (UNUSED if is_unused else OK)
 

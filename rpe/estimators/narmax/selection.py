@@ -17,7 +17,8 @@ from rpe.estimators.narmax.replay import Replay, Series, used
 from rpe.model.narmax.terms import Term
 from rpe.model.spec import MOST_NAMES
 
-METHODS = ("both", "backward", "forward", "expansion")
+METHODS = ("both", "backward", "forward", "expansion", "exhaustive")
+MOST_EXHAUSTED = 30  # candidates; the work may double with every two more
 MOST_WHOLE, MOST_WHOLE_WITH_RESIDUALS = 1000, 150  # candidates that are fitted all at once
 SHORTLIST = 60  # candidates that one round of expansion brings in
 MOST_ROUNDS = 30
@@ -46,12 +47,20 @@ class Selection:
         has_residuals = any(map(self.signals.has_residual, self.candidates))
         most = min(MOST_WHOLE_WITH_RESIDUALS if has_residuals else MOST_WHOLE, self.readings // 3)
         is_whole = len(self.candidates) <= most and method != "expansion"
-        if method == "backward" and not is_whole:
+        if method == "exhaustive" and len(self.candidates) > MOST_EXHAUSTED:
             raise ModelError(
-                f"backward elimination fits all {len(self.candidates):,} candidates at once, and "
+                f"an exhaustive search takes up to {MOST_EXHAUSTED} candidates, and there are "
+                f'{len(self.candidates):,}; give fewer lags, a lower degree, or method="both"'
+            )
+        if method in ("backward", "exhaustive") and not is_whole:
+            search = "backward elimination" if method == "backward" else "an exhaustive search"
+            raise ModelError(
+                f"{search} fits all {len(self.candidates):,} candidates at once, and "
                 f'this record allows {most}; lower the degree or lags, or use method="expansion"'
             )
         choice = self._choose(self.candidates, method) if is_whole else self._expand()
+        if method == "exhaustive":  # where the factor is not exact, it may mislead the search more
+            choice = min(choice, self._choose(self.candidates, "both"), key=lambda c: c.criterion)
         table = pd.DataFrame(choice.path, columns=["step", "change", "terms", "criterion"])
         order = {term: i for i, term in enumerate(self.candidates)}
         return sorted(choice.solution.replay.terms, key=lambda t: (t.output, order[t])), table
@@ -93,7 +102,8 @@ class Selection:
             return full.point.cost + rise + self.penalty * size
 
         choices = []
-        for direction in ("backward", "forward") if method == "both" else (method,):
+        directions = {"both": ("backward", "forward"), "exhaustive": ("backward",)}
+        for direction in directions.get(method, (method,)):
             if direction == "backward":
                 steps = [*subsets.eliminate(matrix, target)]
             else:
@@ -103,6 +113,9 @@ class Selection:
             kinds = [direction] * len(steps)
             if method == "both":
                 steps += subsets.exchange(matrix, target, steps[-1][0], score, self.most)
+            if method == "exhaustive":
+                steps.append(subsets.exhaust(matrix, target, steps[-1], score, self.most))
+                kinds.append(method)
             path, before = [], list[int]()
             kinds += ["exchange"] * (len(steps) - len(kinds))
             for kind, (chosen, criterion) in zip(kinds, steps, strict=True):

@@ -84,6 +84,36 @@ def eliminate(matrix: Matrix, target: Vector) -> Iterator[Step]:
         inverse[:, j], theta[j], order[j] = inverse[:, last], theta[last], order[last]
 
 
+def exhaust(
+    matrix: Matrix, target: Vector, start: Step, score: Callable[[Any, int], Any], most: int
+) -> Step:
+    """The subset of least score(misfit, size), which `start` has to be beaten by.
+
+    By leaps and bounds: a column less never lowers the misfit, so a
+    branch ends once its fewest columns with the misfit of all would not do.
+    """
+    n = matrix.shape[1]
+    whole = upper_factor(np.c_[_unit_columns(matrix), target])
+    best, least = start, score(start[1], len(start[0])) - 1e-9
+    branches = [(list(range(n)), 0)]  # its columns, and how many of the first must stay
+    while branches:
+        columns, kept = branches.pop()
+        size = len(columns)
+        triangle = upper_factor(whole[:, [*columns, n]])
+        misfit = float(np.sum(triangle[size:, size] ** 2))
+        if size <= most and score(misfit, size) < least:
+            best, least = (sorted(columns), misfit), score(misfit, size)
+        inverse = solve_triangular(triangle[:size, :size], np.eye(size))
+        rises = (inverse @ triangle[:size, size]) ** 2 / np.sum(inverse**2, axis=1)
+        # With the most missed first, the largest branches are those that end soonest.
+        order = [*range(kept), *(kept + np.argsort(-rises[kept:]))]
+        columns = [columns[j] for j in order]
+        for place in range(kept, min(size, most + 1) if size > 1 else 0):
+            if score(misfit + rises[order[place]], max(place, 1)) < least:
+                branches.append(([*columns[:place], *columns[place + 1 :]], place))
+    return best
+
+
 def exchange(
     matrix: Matrix, target: Vector, chosen: list[int], score: Callable[[Any, int], Any], most: int
 ) -> Iterator[Step]:

@@ -61,6 +61,11 @@ class Equations:
                 raise ModelError(f"the parameter {name!r} is no term; {suggest(name, self.names)}")
             if isinstance(entry, dict):
                 spec.read_table(f"parameters.{name}", entry, ("value", "sd", "drift"))
+                if isinstance(entry.get("drift"), str):
+                    raise ModelError(
+                        f"parameters.{name}.drift must be a number: only a model with [outputs] "
+                        "can learn its drift"
+                    )
         return [spec.read_parameter(f"parameters.{n}", given.get(n, 0.0)) for n in self.names]
 
 

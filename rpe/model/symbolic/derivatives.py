@@ -192,6 +192,9 @@ def derive(structure: Structure) -> tuple[dict[str, Derived], dict[str, bool]]:
         affine, linear = (
             all(_is_linear(row, {*states}, others) for row in rows) for others in (set(), varying)
         )
+        starts = rows + initial.value
+        jointly = affine and all(_is_linear(row, {*variables}, set()) for row in starts)
+        jointly &= not any(row.free_symbols & {*variables} for row in events)
     moving = {*variables, *varying}
     loadings = (entry for f in (dynamics, measurement) for row in f.loading for entry in row)
     steady = not any(entry.free_symbols & moving for entry in loadings)
@@ -201,7 +204,7 @@ def derive(structure: Structure) -> tuple[dict[str, Derived], dict[str, bool]]:
         for call in row.atoms(Primitive)
     )
     traits = {"affine": affine, "linear": linear, "exact": exact, "steady": steady}
-    return functions, traits | {"switched": switched}
+    return functions, traits | {"switched": switched, "jointly affine": jointly}
 
 
 def _gradient(expression: Expr, variables: list[Expr]) -> list[Expr]:

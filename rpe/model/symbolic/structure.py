@@ -44,19 +44,32 @@ class Resolved:
     unused: tuple[str, ...]  # see `Plan`
 
 
-def resolve(spec: Spec, source: str = "", in_use: frozenset[str] = frozenset()) -> Resolved:
-    """`source` is the file's text, for line numbers; `in_use` names parameters used elsewhere."""
+def resolve(
+    spec: Spec,
+    source: str = "",
+    in_use: frozenset[str] = frozenset(),
+    estimated: list[str] | None = None,
+) -> Resolved:
+    """`source` is the file's text, for line numbers; `in_use` names parameters used elsewhere.
+
+    By default all are `estimated` that are free and do not only set a noise.
+    """
     resolver = Resolver(spec, source)
     formulas, events = Formulas(resolver), Events(resolver)
     everything = leaves_in(formulas.everything)  # each later search then has less to go through
     used = names_in("p", everything)
     quiet = map(without_noise, formulas.everything if spec.parameters else ())
-    noise_only = used.keys() - names_in("p", quiet)
-    estimated = [
-        name
-        for name, parameter in spec.parameters.items()
-        if not parameter.held and (name not in noise_only or name in in_use)
-    ]
+    noise_only = used.keys() - names_in("p", quiet) - in_use
+    levels = {p.level: name for name, p in spec.parameters.items() if p.level}
+    for level in levels.keys() & (in_use | used.keys() - noise_only):
+        raise ModelError(
+            f"{level!r} is the drift of {levels[level]!r}, so it cannot be in an equation too; "
+            "give the drift a parameter of its own"
+        )
+    in_use |= {level for level, name in levels.items() if name not in noise_only}
+    if estimated is None:
+        free = (name for name, parameter in spec.parameters.items() if not parameter.held)
+        estimated = [name for name in free if name not in noise_only or name in in_use]
 
     initial = formulas.initial
     dynamics = [events.with_delays(tree) for tree in formulas.dynamics]

@@ -37,7 +37,7 @@ def doubts(revision: Revision) -> list[str]:
     if len(record.rows) < tests.LEAST_READINGS:
         return found
     with revision.prediction.over(record), revision.simulation.over(record):
-        one_step = revision.prediction.residuals(revision.learner.estimate)
+        one_step = revision.prediction.residuals(_as_kept(revision, revision.learner.estimate))
         free = revision.simulation.simulate(_shown(revision))
     if one_step is None:
         return [*found, notes.CANNOT_PREDICT]
@@ -69,6 +69,15 @@ def _shown(revision: Revision) -> Vector:
     run = revision.free_run
     estimate = (run.learner if run.is_shown else revision.learner).estimate.copy()
     estimate[revision.parameters] = revision.shown()[0]
+    return _as_kept(revision, estimate)
+
+
+def _as_kept(revision: Revision, estimate: Vector) -> Vector:
+    """A parameter that drifts had another value when the first samples were kept."""
+    estimate, own = estimate.copy(), revision.parameters
+    if revision.excerpt.is_closed and revision.excerpt.refitted:
+        moves = [p.moves for p in revision.startup.plan.parameters.values()]
+        estimate[own] = np.where(moves, revision.excerpt.reference, estimate[own])
     return estimate
 
 

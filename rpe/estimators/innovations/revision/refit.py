@@ -7,9 +7,10 @@ from scipy.special import chdtri
 
 from rpe._core.feed import VARIANCES
 from rpe._jit.block import Matrix, Vector
+from rpe.estimators.drift import levels
 from rpe.estimators.gauss_newton import residual_tests as tests
 from rpe.estimators.gauss_newton.learner import loosen
-from rpe.estimators.gauss_newton.refit import wants_refit
+from rpe.estimators.gauss_newton.refit import has_unknown_pace, wants_refit
 from rpe.estimators.innovations.recursion import HAS_GAIN
 from rpe.estimators.innovations.revision import kept
 from rpe.estimators.innovations.revision.criterion import Record
@@ -63,6 +64,8 @@ class Revision:
         count, before = int(e.count - e.origin), learner.estimate[self.parameters].copy()
         if not wants_refit(learner, record.rows):
             e.is_closed, e.due = True, 0
+            if has_unknown_pace(learner):  # the refits' errors held the drift, unlike those to come
+                self.free_run.widening[...] = 1.0
             return
         earlier, plan = record.rows[: max(e.refitted - e.origin, 0)], self.startup.plan
         if kept.skips_start(record.rows, plan) and not kept.skips_start(earlier, plan):
@@ -72,6 +75,7 @@ class Revision:
             errors, has_start = self._refit(record), EVERY_SAMPLE <= count == e.count <= capacity
             if errors is not None and has_start and kept.drop_early_errors(e, record, errors):
                 self._refit(self.record())
+            levels.restart(learner.levels)
         variances = self.prediction.covariance.diagonal()[self.parameters]
         e.last_precision = e.reference_precision = np.where(variances > 0, 1 / variances, 0.0)
         e.reference, e.refitted = learner.estimate[self.parameters], e.count
