@@ -67,7 +67,7 @@ MIGRATIONS = {
 
 # Early files of the present format lack these too.
 LATER = (
-    *("spikes", "sample.is_fresh", "guard.is_lost"),
+    *("drift_", "spikes", "sample.is_fresh", "guard.is_lost"),
     *("feed.restarts", "feed.previous_time", "feed.refus"),
 )
 

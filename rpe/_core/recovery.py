@@ -101,6 +101,7 @@ class Recovery:
                 rows[..., column][rows[..., column] == wild] = usual
             inputs[inputs == wild] = usual
             spikes.forget(s, column)
+            s.in_a_row[column] = 0
 
     def _diagnose(self) -> Restart | None:
         feed, s, code = self.feed, self.spikes, self.code
