@@ -154,7 +154,7 @@ class KalmanEstimator(ModelledEstimator):
             diagonal[:n] = np.maximum(variances, system.state**2)
             upper[:n] = np.eye(n, len(upper))
         gap = max(self._feed.entry[-1] - self._feed.last_used, 0.0)
-        self._loosen(np.array([p.drift**2 * gap for p in self._joint]))
+        self._loosen(kalman.drift[n : n + len(self._parameters)] * gap)
 
     def smooth(self, y: Any, u: Any = None, t: Any = None) -> Trajectory:
         """Estimates at each sample given the whole record, which is taken as by `run`.
