@@ -169,3 +169,12 @@ def test_the_heater_gains_its_second_lag(record):
     assert found.candidates.index[0] in ("lag on T1", "lag on Q1")
     assert found.candidates["estimate"].iloc[0] == pytest.approx(15.8, abs=1)
     assert rpe.score(found.improved, table)["rmse"].item() < 0.31  # the published two lags: 0.275
+
+
+def test_drift_is_held_for_the_tests_and_kept_in_the_mended_model():
+    text = LAG.model.replace("value = 1,", 'value = 1, drift = "q", trend = true,')
+    model = rpe.Model.from_toml(text.replace("[states.x]", "q = 0.001\n[states.x]"))
+    found = rpe.diagnose(model, next(LAG.records([0], COUNT))[0])
+    assert found.candidates.index[0] in LAG.names and [*found.params] == ["gain", "tau"]
+    gain = tomllib.loads(found.improved.to_toml())["parameters"]["gain"]
+    assert (gain["drift"], gain["trend"], found.improved.params["q"]) == ("q", True, 0.001)

@@ -74,21 +74,20 @@ def shapes_of(
     yield "square", f"{s}^2", USUAL, {}
     yield "cube", f"{s}^3", UNUSUAL + ELSEWHERE, {}
     if is_signed:
+        sticking, rarity = float(f"{STICKING * values.std():.1g}"), UNUSUAL * is_input
         yield "drag", f"{s} * abs({s})", USUAL, {}
-        yield (
-            "friction",
-            f"tanh({s} / {STICKING * values.std():.1g})",
-            ELABORATE if is_input else USUAL,
-            {},
-        )
+        yield "friction", f"tanh({s} / {sticking})", USUAL + rarity, {}
+        for width in (WIDTHS * largest / 2).tolist():
+            more = {"value": width, "min": min(sticking / 2, width)}
+            yield "friction", f"tanh({s} / {{width}})", UNUSUAL + rarity, {"width": more}
     elif values.mean() > 0:
         yield "root", f"sqrt(max({s}, 0))", USUAL + ELSEWHERE, {}
     for width in (WIDTHS * largest).tolist():
-        # Any narrower, and these two would be dry friction.
         more = {"value": width, "min": float(f"{largest * WIDTHS[0] / 2:.1g}")}
-        yield "most", f"{s} / ({{half}} + abs({s}))", ELABORATE, {"half": more}
-        if is_signed:
+        if is_signed:  # any narrower, and it would be dry friction
             yield "beyond", f"({s} - clip({s}, -{{band}}, {{band}}))", ELABORATE, {"band": more}
+        else:
+            yield "most", f"{s} / ({{half}} + abs({s}))", ELABORATE, {"half": more}
     for knee in knees_of(values):
         yield "above", f"max({s} - {{knee}}, 0)", ELABORATE, {"knee": knee}
         yield "below", f"min({s} - {{knee}}, 0)", ELABORATE, {"knee": knee}
