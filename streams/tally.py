@@ -6,6 +6,10 @@ from collections import Counter
 from streams.errors import Unreadable
 
 MOST_TOLD = 10  # of one kind; then only the hundredth, the thousandth and so on
+KINDS = (
+    *("malformed", "late", "duplicate", "overflow", "oversized", "partial"),
+    *("gap", "summary", "message"),
+)
 WINDOW = 100  # rows over which failures must not be the majority
 
 

@@ -69,7 +69,13 @@ class Estimator(Engine, Saved, Tabled):
         except Error as refusal:
             rows, error = rows.select(slice(self.samples - first)), refusal
             history.values = history.values[: len(rows.values)]
-        return history.trajectory(self._labels(rows)), error
+        trajectory = history.trajectory(index := self._labels(rows))
+        if "innovation_sd" in keep:
+            schema = self._schema
+            signals = pd.DataFrame(rows.values[:, :-1], index, [*schema.outputs, *schema.inputs])
+            inputs, sd = signals[[*schema.inputs]], history.table("innovation_sd", index)
+            trajectory._details.update(signals=signals, inputs=inputs, innovation_sd=sd)
+        return trajectory, error
 
     def _meet(self, table: Any) -> None:
         """A first look at the data, for one that takes its signals from them."""

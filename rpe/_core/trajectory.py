@@ -43,6 +43,7 @@ class Trajectory(Tabled):
     in_fault: "pd.Series[bool]" = field(default_factory=_NO_FLAGS.copy)
     faults: pd.DataFrame = field(default_factory=_NOTHING.copy)
     _verdicts: list[Any] = field(default_factory=list)  # on earlier alarms, in their form
+    _details: dict[str, pd.DataFrame] = field(default_factory=dict)  # for the live page
 
     _kind = "trajectory"
 

@@ -1,22 +1,22 @@
-"""Serves a board, read-only, from a thread of its own: the page, /metrics and /health."""
+"""Serves a board or a roster, read-only, from its own threads: the page, /metrics and /health."""
 
 import asyncio
 import importlib.util
 import ipaddress
+import math
 import re
 import socket
 import threading
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self
 
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
-from prometheus_client.registry import Collector
 
 from rpe.errors import DataError
 from rpe.report.board import Board
+from rpe.report.metrics import Kinds, Metrics
+from rpe.report.roster import Roster
 
 WEB = Path(__file__).with_name("web")
 POLICY = "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src data:"
@@ -30,11 +30,11 @@ HEADERS = {
 class Server:
     """The port is taken at once, so that one in use is refused before any work."""
 
-    def __init__(self, address: str, board: Board) -> None:
+    def __init__(self, address: str, board: Board | Roster, kinds: Kinds | None = None) -> None:
         match = re.fullmatch(r"(?:\[?(.+?)\]?:)?([0-9]{1,5})", address.strip())
         if not match or int(match[2]) > 65535:
             raise DataError(f"--serve takes PORT or HOST:PORT, such as 8050, not {address!r}")
-        host, self.board = match[1] or "127.0.0.1", board
+        host, self.board, self._kinds = match[1] or "127.0.0.1", board, kinds or Kinds()
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         try:
             self._socket = socket.create_server((host, int(match[2])), family=family)
@@ -89,64 +89,44 @@ class Server:
         async def file(request: web.Request) -> web.StreamResponse:
             return web.FileResponse(files[request.path])
 
+        answers = {"/state": self._state, "/health": self._health, "/metrics": self._metrics}
+
+        async def answer(request: web.Request) -> web.StreamResponse:
+            # Drawing takes a while, and must not keep /health waiting.
+            return await asyncio.to_thread(answers[request.path], request.query)
+
         application = web.Application(middlewares=[guard])
-        handlers = {"/state": self._state, "/health": self._health, "/metrics": self._metrics}
-        application.add_routes(
-            web.get(*route) for route in (dict.fromkeys(files, file) | handlers).items()
-        )
+        routes = dict.fromkeys(files, file) | dict.fromkeys(answers, answer)
+        application.add_routes(web.get(*route) for route in routes.items())
         return application
 
-    async def _state(self, request: web.Request) -> web.StreamResponse:
-        return web.json_response(self.board.state())
+    def _chosen(self, query: Any) -> Board | Roster:
+        if not (isinstance(self.board, Roster) and "unit" in query):
+            return self.board
+        if (board := self.board.unit(query["unit"])) is None:
+            raise web.HTTPNotFound(text="no unit of that name has been heard")
+        return board
 
-    async def _health(self, request: web.Request) -> web.StreamResponse:
-        health = self.board.health()
-        return web.json_response(health, status=503 if health["status"] == "stale" else 200)
+    def _state(self, query: Any) -> web.StreamResponse:
+        try:
+            page, last = int(query.get("page") or 0), float(query.get("last") or math.inf)
+        except ValueError:
+            last = math.nan
+        if not last > 0:
+            raise web.HTTPBadRequest(text="page must be a whole number, and last a span of time")
+        if isinstance(board := self._chosen(query), Roster):
+            return web.json_response(board.state(query.get("find", ""), page))
+        return web.json_response(board.state(last))
 
-    async def _metrics(self, request: web.Request) -> web.StreamResponse:
-        body = generate_latest(_Metrics(self.board))
+    def _health(self, query: Any) -> web.StreamResponse:
+        health = self._chosen(query).health()
+        is_down = health["status"] in ("stale", "stopped")
+        return web.json_response(health, status=503 if is_down else 200)
+
+    def _metrics(self, query: Any) -> web.StreamResponse:
+        body = generate_latest(Metrics(self._chosen(query), self._kinds))
         return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})
 
 
 def _is_local(host: str) -> bool:
     return bool(re.fullmatch(r"(localhost|[0-9.]+|\[[0-9a-f:]+\])(:[0-9]+)?", host.lower()))
-
-
-class _Metrics(Collector):
-    def __init__(self, board: Board) -> None:
-        self.board = board
-
-    def collect(self) -> Iterator[Any]:
-        figures, silence = self.board.figures, self.board.health()["seconds_since_sample"]
-        yield CounterMetricFamily("rpe_samples", "Samples taken", figures["samples"])
-        yield CounterMetricFamily(
-            "rpe_skipped", "Samples that could not be used", figures["skipped"]
-        )
-        yield GaugeMetricFamily("rpe_silence_seconds", "Time since the last sample", silence)
-        yield GaugeMetricFamily("rpe_loglik", "Running log-likelihood", figures.get("loglik", 0))
-        if "health" in figures:
-            yield GaugeMetricFamily("rpe_health", "Under 1 is normal", figures["health"])
-            yield GaugeMetricFamily("rpe_in_fault", "Whether a fault stands", figures["in_fault"])
-            faults = GaugeMetricFamily(
-                "rpe_fault", "A standing fault's size", labels=["kind", "name"]
-            )
-            for labels, size in {(f.kind, f.name): f.size for f in figures["faults"]}.items():
-                faults.add_metric(labels, size)
-            yield faults
-        for kind, name, about, label, values in (
-            (CounterMetricFamily, "dropped", "Rows dropped", "kind", figures.get("dropped", {})),
-            (CounterMetricFamily, "alarms", "Alarms raised", "kind", self.board.alarm_counts),
-            (GaugeMetricFamily, "parameter", "Estimate", "name", figures["params"]),
-            (
-                GaugeMetricFamily,
-                "parameter_stderr",
-                "Its standard error",
-                "name",
-                figures["stderr"],
-            ),
-            (GaugeMetricFamily, "state", "Estimated state", "name", figures.get("state", {})),
-        ):
-            family = kind(f"rpe_{name}", about, labels=[label])
-            for key, value in values.items():
-                family.add_metric([key], value)
-            yield family

@@ -7,7 +7,7 @@ import pytest
 
 import rpe
 from rpe.report.board import Board
-from rpe.report.server import _Metrics
+from rpe.report.metrics import Kinds, Metrics
 from tests.cli.test_commands import invoke
 from tests.monitors import faults
 from tests.monitors.test_monitor import monitor
@@ -68,6 +68,6 @@ def test_a_silent_signal_shows_in_the_health_and_the_metrics():
     status = {name: getattr(watcher, name) for name in ("health", "in_fault", "faults")}
     board.tell(history.alarms, board.figures | status)
     assert board.health()["status"] == "silent" and "y has stopped" in board.state()["verdict"]
-    metrics = {family.name: family.samples for family in _Metrics(board).collect()}
+    metrics = {family.name: family.samples for family in Metrics(board, Kinds()).collect()}
     assert metrics["rpe_in_fault"][0].value == 1
     assert metrics["rpe_fault"][0].labels == {"kind": "silent", "name": "y"}

@@ -182,11 +182,11 @@ def test_the_board_is_bounded_and_tells_of_a_quiet_feed(monkeypatch):
     assert shown.health()["status"] == "waiting"
     for count in [1] * 150 + [9000] * 10:
         shown.add(level.run(np.sin(np.arange(count)), np.ones(count)))
-        assert len(shown._parts) <= board.MOST_PARTS and shown._rows <= 2 * board.MOST_SAMPLES
+        assert shown._trace.count <= board.MOST_SAMPLES
     json.dumps(shown.state(), allow_nan=False)
     assert shown.health()["status"] == "ok"
-    later = time.monotonic() + 3600
-    monkeypatch.setattr(board.time, "monotonic", lambda: later)
+    later = time.time() + 3600
+    monkeypatch.setattr(board.time, "time", lambda: later)
     assert shown.health()["status"] == "stale" and "quiet" in shown.state()["verdict"]
 
 
@@ -206,7 +206,7 @@ def test_the_live_charts_share_their_times_and_have_a_key(table, browser):
 
     def ranges_after(rows):
         shown.add(estimator.run(table[rows]))
-        shown.tell([], shown.figures)
+        shown.tell([], shown.figures | {"samples": rows.stop})
         is_drawn = f"return {charts}.at(-1)?.data[0].x.length == {rows.stop}"
         wait_for(lambda: browser.execute_script(is_drawn))
         return browser.execute_script(f"return {charts}.map(chart => chart.layout.xaxis.range)")

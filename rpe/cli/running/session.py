@@ -40,11 +40,12 @@ class Session:
         self.row_filter.tally.accept(self.estimator.samples)
         self._place, self._reader = self._mark(), ThreadPoolExecutor(1, "rpe reader")
         self.views.tell(self.outputs.earlier_alarms(), self.estimator, self.dropped, self.status)
+        self.views.follow(self.estimator, lambda: self.dropped, self.checkpointer.saved)
         self._ahead: Future[pd.DataFrame | None] | None = None
 
     @property
     def dropped(self) -> dict[str, int]:
-        return dict(Counter(self.stream.skipped) + self.row_filter.tally.counts)
+        return dict(Counter(self.stream.skipped) + self.row_filter.tally.counts.copy())
 
     @property
     def status(self) -> dict[str, Any]:
@@ -116,8 +117,8 @@ class Session:
         return (self.estimator.samples + np.arange(len(rows.values))) * self.estimator._feed.dt
 
     def _take(self, rows: Rows, lines: Any) -> None:
-        wants_history = self.outputs.wants_history or self.views.wants_history
-        estimator, keep = self.estimator, HISTORIES if wants_history else ()
+        estimator = self.estimator
+        keep = self.views.keep or HISTORIES * self.outputs.wants_history
         while len(lines):
             first = estimator.samples
             history, error = self.runner._run_until_error(rows, keep)
@@ -147,7 +148,7 @@ class Session:
         }
 
     def _save(self) -> None:
-        self.checkpointer.save(self.runner, self._place | self.outputs.mark())
+        self.checkpointer.save(self.runner, self._place | self.outputs.mark() | self.views.mark())
         self.stream.commit()
 
     def _flush(self) -> None:

@@ -1,13 +1,25 @@
 """A run's report and its live page."""
 
 import contextlib
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from rpe._core.feed import HISTORIES
 from rpe._core.trajectory import Trajectory
 from rpe.cli import console
 from rpe.errors import Error
+from rpe.monitoring.alarm import KINDS
+from streams import tally
+
+
+def serving(address: str, board: Any, stack: contextlib.ExitStack) -> None:
+    from rpe.report.metrics import Kinds
+    from rpe.report.server import Server
+
+    server = stack.enter_context(Server(address, board, Kinds(KINDS, tally.KINDS)))
+    console.say(f"the live page is at {server.url}")
 
 
 class Views(contextlib.ExitStack):
@@ -16,18 +28,33 @@ class Views(contextlib.ExitStack):
         self.report, self.subject, self.board, self.digest = report, subject, None, None
         if serve is not None:
             from rpe.report.board import Board
-            from rpe.report.server import Server
 
             self.board = Board(subject)
-            console.say(f"the live page is at {self.enter_context(Server(serve, self.board)).url}")
+            serving(serve, self.board, self)
         if report is not None:
             from rpe.report.thinning import Digest
 
             self.digest = Digest()
 
     @property
-    def wants_history(self) -> bool:
-        return bool(self.board or self.digest)
+    def keep(self) -> tuple[str, ...]:
+        """The histories that they need."""
+        return (*HISTORIES, "innovation_sd") if self.board else HISTORIES * bool(self.digest)
+
+    def follow(
+        self, estimator: Any, dropped: Callable[[], dict[str, int]], saved: dict[str, Any]
+    ) -> None:
+        """The run begins. `saved` holds an earlier `mark()`, or is empty."""
+        if board := self.board:
+            # On a copy, so that the run does not wait for them.
+            board.dropped, board.notes = dropped, lambda: copy.copy(estimator).notes
+            if estimator._knows_signals():
+                board.signals = [*estimator._schema.outputs, *estimator._schema.inputs]
+            if "page" in saved:
+                board.restore(saved["page"])
+
+    def mark(self) -> dict[str, Any]:
+        return {"page": self.board.saved()} if self.board else {}
 
     def add(self, history: Trajectory) -> None:
         for view in (self.board, self.digest):
@@ -46,9 +73,7 @@ class Views(contextlib.ExitStack):
         if self.digest:
             self.digest.alarms.extend(alarms)
         if self.board:
-            self.board.tell(
-                alarms, console.figures(estimator) | {"dropped": dropped} | status, verdicts
-            )
+            self.board.tell(alarms, console.figures(estimator) | status, verdicts)
 
     def write(
         self,
