@@ -65,6 +65,7 @@ MIGRATIONS = {
     ),
 }
 
+FLEET = b"SQLite format 3\0"  # how a fleet's checkpoint begins
 FIRST_KINDS = ["outlier", "sensor", "stuck", "noise", "parameter", "structure"]
 # A format-1 RPE or LEKF carries on with the criterion that it had.
 FIRST_CHOICES = {"focus": "prediction", "disturbance": False}
@@ -137,17 +138,17 @@ def _keep_tests(options: dict[str, Any], arrays: Arrays) -> None:
         arrays[f"{prefix}watch.young"] = np.zeros(age.shape)
 
 
-def difference(stored: Estimator | Monitor, fresh: Estimator | Monitor) -> str | None:
-    """How the first was set up otherwise than the second, in words."""
+def settings(runner: Any) -> dict[str, Any]:
+    if isinstance(runner, Bank):
+        return {"method": "Bank"}
+    header = runner._contents()[0]
+    head = {"model": header["model"], "method": header["kind"], "monitor": "monitor" in header}
+    return head | header["arguments"] | header.get("monitor", {}).get("options", {})
 
-    def described(runner: Any) -> dict[str, Any]:
-        if isinstance(runner, Bank):
-            return {"method": "Bank"}
-        header = runner._contents()[0]
-        head = {"model": header["model"], "method": header["kind"], "monitor": "monitor" in header}
-        return head | header["arguments"] | header.get("monitor", {}).get("options", {})
 
-    old, new = described(stored), described(fresh)
+def difference(stored: Any, fresh: Any) -> str | None:
+    """How one runner, or its `settings`, was set up otherwise than a second, in words."""
+    old, new = (each if isinstance(each, dict) else settings(each) for each in (stored, fresh))
     for key in old | new:
         was, wanted = old.get(key), new.get(key)
         is_migrated = wanted is None and (was == FIRST_CHOICES.get(key) or key == "signals")
@@ -204,6 +205,8 @@ def read(path: str | os.PathLike[str], model: Model | None = None) -> tuple[Any,
 
 def _read(path: str | os.PathLike[str]) -> tuple[Header, Arrays]:
     with open(path, "rb") as file:
+        if file.read(len(FLEET)) == FLEET:
+            raise DataError(f"{path} is a fleet's checkpoint; resume it with its command and --by")
         try:
             with zipfile.ZipFile(file) as archive:
                 if any(entry.compress_type != zipfile.ZIP_STORED for entry in archive.infolist()):

@@ -19,6 +19,11 @@ class BankLoop(Block):
     stream: int = local()
     end: int = local()
     word: Indices = local(1)
+    # For `run_chosen`, whose streams have their rows one after another in one array.
+    chosen: Indices = passing("streams")
+    bounds: Indices = passing("streams_and_one")  # of each one's rows
+    at: int = local()  # in `chosen`
+    row_count: int = local()  # the address of the length of the feed's rows
 
 
 @Routine
@@ -30,11 +35,32 @@ def run_streams(c: BankLoop) -> int:
         status = call_address(c.target[0], (c.target[1], c.target[2]))
         if status != OK:
             return status
-        for i in range(0, len(c.outward), MOVE):
-            move = c.outward[i:]
-            call_address(c.memmove, (move[1] + c.stream * move[2], move[0], move[3]))
+        _move_out(c)
         c.stream += 1
     return OK
+
+
+@Routine
+def run_chosen(c: BankLoop) -> int:
+    """The same for some streams, each with any number of rows."""
+    while c.at < len(c.chosen):
+        c.stream = c.chosen[c.at]
+        _move_in(c)
+        c.feed.position, c.feed.owes_record, c.word[0] = c.bounds[c.at], 0, c.bounds[c.at + 1]
+        call_address(c.memmove, (c.row_count, c.word, 8))
+        status = call_address(c.target[0], (c.target[1], c.target[2]))
+        if status != OK:
+            return status
+        _move_out(c)
+        c.at += 1
+    return OK
+
+
+@kernel
+def _move_out(c: BankLoop) -> None:
+    for i in range(0, len(c.outward), MOVE):
+        move = c.outward[i:]
+        call_address(c.memmove, (move[1] + c.stream * move[2], move[0], move[3]))
 
 
 @kernel

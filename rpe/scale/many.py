@@ -57,6 +57,11 @@ def run_many(
         results = _replay_all(estimator, sources, by, read)
     else:
         results = _on_cluster(client, estimator, sources, by, read)
+    return as_table(results, names)
+
+
+def as_table(results: list[Result], names: list[str]) -> pd.DataFrame:
+    """`names` are those of the labels."""
     labels = [(*label, None)[: len(names)] for label, _ in results]
     index = pd.MultiIndex.from_tuples(labels, names=names)
     table = pd.DataFrame(
@@ -138,15 +143,20 @@ def _replay(runner: Any, table: Any) -> dict[str, Any]:
     except Error as error:
         problem = str(error)
     estimator = estimator_of(twin)
+    row = figures_of(estimator)
+    if isinstance(twin, Monitor):
+        alarms += twin.flush()
+        row |= {"alarms": len(alarms), "last_alarm": str(alarms[-1]) if alarms else ""}
+    return row | {"notes": estimator.notes, "error": problem}
+
+
+def figures_of(estimator: Estimator) -> dict[str, Any]:
     row = {name: getattr(estimator, name) for name in ("samples", "skipped", "rejected", "loglik")}
     if estimator.samples:
         row |= {f"params.{name}": value for name, value in estimator.params.items()}
         row |= {f"stderr.{name}": value for name, value in estimator.stderr.items()}
         row |= {f"state.{n}": x for n, x in zip(estimator._states, estimator.state, strict=True)}
-    if isinstance(twin, Monitor):
-        alarms += twin.flush()
-        row |= {"alarms": len(alarms), "last_alarm": str(alarms[-1]) if alarms else ""}
-    return row | {"notes": estimator.notes, "error": problem}
+    return row
 
 
 def _on_cluster(

@@ -1,7 +1,7 @@
 """The state of every stream in a bank, in arrays whose first axis is the stream."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -37,7 +37,14 @@ def named_blocks(runner: Any) -> dict[str, Block]:
 class Store:
     """`copied` is moved in and out of a runner's blocks; at `pointed`, they are only pointed."""
 
-    def __init__(self, first: Estimator | Monitor, size: int, params: dict[str, Vector]) -> None:
+    def __init__(
+        self,
+        first: Estimator | Monitor,
+        size: int,
+        params: dict[str, Vector],
+        zeros: Callable[..., Any] = np.zeros,
+    ) -> None:
+        """`zeros` makes the arrays that are pointed at."""
         self.first, self.size, self.params = first, size, params
         blocks, named = blocks_of(first), named_blocks(first)
         numbers = {id(block): i for i, block in enumerate(blocks)}
@@ -52,11 +59,11 @@ class Store:
                 if block.fields[field].is_kept:
                     found = self._view(array, blocks)
                 else:
-                    found = self.pointed[numbers[id(block)], field] = self._repeat(array)
+                    found = self.pointed[numbers[id(block)], field] = self._repeat(array, zeros)
                 self.arrays[f"{name}.{field}"] = found
         feed = estimator_of(first)._feed
         # Untouched zeros take no memory.
-        self.buffers = self.pointed[numbers[id(feed)], "buffer"] = np.zeros(
+        self.buffers = self.pointed[numbers[id(feed)], "buffer"] = zeros(
             (size, *feed.buffer.shape)
         )
         self.buffers[:, : feed.buffered] = feed.buffer[: feed.buffered]
@@ -72,8 +79,8 @@ class Store:
         for stream in range(size if params else 0):
             self._take_own_start(stream, blocks)
 
-    def _repeat(self, array: Any) -> Any:
-        repeated = np.zeros((self.size, *array.shape), array.dtype)
+    def _repeat(self, array: Any, zeros: Callable[..., Any] = np.zeros) -> Any:
+        repeated = zeros((self.size, *array.shape), array.dtype)
         if array.view(np.int64).any():
             repeated[...] = array
         return repeated

@@ -54,14 +54,15 @@ class Worker:
             self.feed.position = self.feed.owes_record = 0
             specializer.check()
 
-    def aim(self, job: Job) -> None:
+    def aim(self, job: Job, has_own_rows: bool = True) -> None:
+        """Unless each stream `has_own_rows`, all share the first's rows and history."""
         feed, estimator = self.feed, self.estimator
         self.store.point(self.runner, 0)
         feed.rows, feed.history, feed.columns = job.rows[0], job.history[0], job.layout.starts
         feed.timed, feed.passes_over = job.is_timed, job.passes_over
         estimator._report.detail, feed.describes = job.layout.detail, job.layout.needs_report
         arrays = [(self.blocks[i], name, array) for (i, name), array in self.store.pointed.items()]
-        arrays += [(feed, "rows", job.rows), (feed, "history", job.history)]
+        arrays += [(feed, "rows", job.rows), (feed, "history", job.history)] * has_own_rows
         pointers = [word for place in arrays if place[2].size for word in _pointer(*place)]
         self._set(estimator._take_many.call, self.copies + pointers, self.copies)
 
