@@ -57,6 +57,13 @@ Serve = Annotated[
     str | None, Option(metavar="[HOST:]PORT", help="Show a live page, /metrics and /health.")
 ]
 
+By = Annotated[
+    str | None, Option(metavar="COLUMN", help="Take each unit that it names on its own.")
+]
+Cluster = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Share out the units: local, or Dask's scheduler.")
+]
+
 Reading: TypeAlias = dict[str, Any]  # keywords for `streams.open`
 
 _READING = {

@@ -9,6 +9,8 @@ from rpe.cli import console, files, options
 from rpe.cli.choice import Focus, Method, choose
 from rpe.cli.running import many
 
+LIVE_OPTIONS = ("alarms", "checkpoint", "follow", "speed", "samples", "serve")
+
 
 @options.reads
 def run(
@@ -60,13 +62,8 @@ def run(
     samples: options.Samples = None,
     strict: options.Strict = False,
     serve: options.Serve = None,
-    by: Annotated[
-        str | None, Option(metavar="COLUMN", help="Replay each unit that it names on its own.")
-    ] = None,
-    cluster: Annotated[
-        str | None,
-        Option(metavar="ADDRESS", help="Share out the units: local, or Dask's scheduler."),
-    ] = None,
+    by: options.By = None,
+    cluster: options.Cluster = None,
     report: options.Report = None,
     json: options.Json = False,
 ) -> None:
@@ -79,21 +76,28 @@ def run(
         sinks = out, alarms, report, serve, json
         single = Single(checkpoint, checkpoint_every, *sinks, follow, speed, samples, strict)
         subject = files.subject("run", model, *sources[:3])
-        with single.viewed(subject, [model, *sources]) as views:
+        given = [name for name in LIVE_OPTIONS if getattr(single, name)]
+        is_one = not many.is_many(sources)
+        is_fleet = bool(by and is_one and (given or many.is_live(sources[0])))
+        with single.viewed(subject, [model, *sources], is_fleet) as views:
             criterion = {"focus": focus and focus.value, "disturbance": disturbance}
             runner, time = choose(
                 model, sources[0], method, forgetting, startup, y, u, constant, column, criterion
             )
             runner = rpe.Monitor(runner, false_alarm_every=false_alarm_every) if monitor else runner
-            if not (by or cluster or many.is_many(sources)):
+            if by and is_fleet:
+                from rpe.cli.fleet.command import run_fleet
+
+                return run_fleet(single, runner, sources[0], reading, time, views, by, cluster)
+            if is_one and not (by or cluster):
                 return single.run(runner, sources[0], reading, time, views)
-            for name in "alarms", "checkpoint", "follow", "speed", "samples", "serve":
-                if getattr(single, name):
-                    raise rpe.DataError(
-                        f"--{name} is for one stream, not for --by or several files"
-                    )
+            for name in given:
+                other = "--cluster without --by" if is_one else "several files"
+                raise rpe.DataError(f"--{name} is for one stream, not for {other}")
             table = many.run_units(runner, sources, by, cluster, reading, time)
-            many.print_units(table, out, json)
+            if out:
+                many.write_units(table, out)
+            many.print_units(table, json, out != "-", "--out FILE writes" * (not out), {})
             if report:
                 many.write_report(table, report, subject)
             raise Exit(2 if table["error"].notna().all() else 0)

@@ -32,6 +32,8 @@ def watch(
     samples: options.Samples = None,
     strict: options.Strict = False,
     serve: options.Serve = None,
+    by: options.By = None,
+    cluster: options.Cluster = None,
     report: options.Report = None,
     json: options.Json = False,
 ) -> None:
@@ -42,6 +44,12 @@ def watch(
     with console.command():
         sinks = out, alarms, report, serve, json
         single = Single(checkpoint, checkpoint_every, *sinks, follow, speed, samples, strict)
-        with single.viewed(files.subject("watch", source), [source]) as views:
+        if cluster and not by:
+            raise rpe.DataError("--cluster shares out units; name their column with --by")
+        with single.viewed(files.subject("watch", source), [source], bool(by)) as views:
             monitor = rpe.Monitor(SignalModel(reference, split_names(y) or None), reference)
-            single.run(monitor, source, reading, None, views)
+            if not by:
+                return single.run(monitor, source, reading, None, views)
+            from rpe.cli.fleet.command import run_fleet
+
+            run_fleet(single, monitor, source, reading, None, views, by, cluster)

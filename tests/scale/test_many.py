@@ -101,6 +101,6 @@ def test_the_command(plant, folder):
     assert "'=p2" in out.read_text()
     result = invoke("run", MODEL, folder / "0.csv", folder / "4.csv")
     assert result.exit_code == 0 and "2 units" in result.stdout and "4.csv" in result.stderr
-    assert invoke("run", MODEL, table, "--by", "loop", "--follow").exit_code == 2
+    assert invoke("run", MODEL, table, table, "--by", "loop", "--follow").exit_code == 2
     shared = invoke("run", MODEL, table, "--by", "loop", "--json", "--cluster", "local")
     assert json.loads(shared.stdout) == found

@@ -47,6 +47,11 @@ class Fleet:
         """Bring every unit to where the journal ends."""
         self.waiting()
 
+    def close(self) -> None:
+        """The page may still ask, but the shards are about to go."""
+        with self.turn:
+            self.names, self._numbers = [], {}
+
     def numbers(self, names: Sequence[str]) -> Indices:
         """A new name becomes a unit, or -1 if there are too many."""
         with self.turn:
@@ -116,9 +121,10 @@ class Fleet:
 
     def view(self, name: str) -> Any:
         """What one unit's page needs, or None."""
-        if (unit := self._numbers.get(name)) is None:
-            return None
-        return self._ask("view", {unit % self._hosts.count: (unit,)})[0]
+        with self.turn:
+            if (unit := self._numbers.get(name)) is None:
+                return None
+            return self._ask("view", {unit % self._hosts.count: (unit,)})[0]
 
     def flush(self) -> Outcome:
         """At the end of the records: the alarms and rows still held back. No batch may follow."""

@@ -1,4 +1,4 @@
-"""`rpe run --by`, and `rpe run` on several files."""
+"""`rpe run` on whole records of many units: several files, or a stored one with `--by`."""
 
 import contextlib
 import functools
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import rpe
 from rpe.cli import console, options
+from rpe.errors import printable
 from rpe.extras import require
 
 if TYPE_CHECKING:
@@ -28,6 +29,17 @@ def is_many(sources: list[str]) -> bool:
     return len(sources) > 1 or os.path.isdir(first) or is_pattern
 
 
+def is_live(source: str) -> bool:
+    """A feed or a pipe, whose end may never come."""
+    from streams.sinks import is_url
+    from streams.sources.source import Opened
+
+    if source == "-":
+        return Opened(source).live
+    is_stored = os.path.isfile(source) or os.path.isdir(source) or not os.path.exists(source)
+    return is_url(source) or not is_stored
+
+
 def run_units(
     runner: Any,
     sources: list[str],
@@ -39,12 +51,12 @@ def run_units(
     from rpe.cli.intake import needs_of, schema_of
 
     if any("://" in source for source in sources):
-        raise rpe.DataError("--by and --cluster replay records; give each live feed its own run")
+        raise rpe.DataError("a live feed must be the only source, and --cluster needs --by for it")
     read = functools.partial(_read, reading, needs_of(runner, by, time), schema_of(runner), time)
     data = (
         (sources if sources[1:] else sources[0]) if is_many(sources) or not by else read(sources[0])
     )
-    with _client(cluster) as client:
+    with client_of(cluster) as client:
         return rpe.run_many(runner, data, by, client, read=read)
 
 
@@ -70,37 +82,45 @@ def write_report(table: "pd.DataFrame", path: Path, subject: str) -> None:
 
 
 @contextlib.contextmanager
-def _client(cluster: str | None) -> Iterator[Any]:
+def client_of(cluster: str | None) -> Iterator[Any]:
     if cluster is None:
         yield None
         return
     distributed = require("distributed", "cluster", "--cluster")
-    # No status page: nothing should listen that the user did not ask for.
-    local = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
+    from rpe.scale.local_cluster import local_cluster
+
     with (
-        distributed.Client(**local) if cluster == "local" else distributed.Client(cluster) as client
+        local_cluster() if cluster == "local" else contextlib.nullcontext(cluster) as scheduler,
+        distributed.Client(scheduler) as client,
     ):
         yield client
 
 
-def print_units(table: "pd.DataFrame", out: str | None, json: bool) -> None:
+def write_units(table: "pd.DataFrame", out: str) -> None:
     import streams
 
+    with streams.create(out) as sink:
+        sink.write(table.assign(notes=table["notes"].map(" ".join)).reset_index())
+
+
+def print_units(
+    table: "pd.DataFrame", json: bool, has_stdout: bool, hint: str, more: dict[str, Any]
+) -> None:
+    """`hint` says what would give all their figures, and `more` goes into the JSON."""
     flat, failed = table.reset_index(), table["error"].dropna()
-    if out:
-        with streams.create(out) as sink:
-            sink.write(flat.assign(notes=flat["notes"].map(" ".join)))
     if json:
         units = [_nested(row) for row in flat.to_dict("records")]
-        console.print_json({"samples": int(table["samples"].sum()), "units": units})
-    elif out != "-":
+        console.print_json({"samples": int(table["samples"].sum()), "units": units} | more)
+    elif has_stdout:
         kind = "params." if any(str(name).startswith("params.") for name in flat) else "state."
         shown = [*table.index.names, *flat.filter(regex=f"^(samples|alarms)$|^{kind}")]
         cells = flat[shown][:SHOWN].astype(object).itertuples(index=False)
         rows = [[f"{c:.5g}" if isinstance(c, float) else str(c) for c in row] for row in cells]
         headers = [str(name).removeprefix(kind) for name in shown]
         console.print_table(headers, rows + [["..."]] * (len(flat) > SHOWN), table.index.nlevels)
-        print(f"\n{len(flat):,} units" + "; --out FILE writes all their figures" * (not out))
+        print(f"\n{len(flat):,} units" + f"; {hint} all their figures" * bool(hint))
+        for unit, fault in table.get("faults", failed[:0]).explode().dropna().head(SHOWN).items():
+            print(printable(f"Still standing in {unit}, since {fault['message']}"))
     if not json:
         for unit, note in table["notes"].explode().dropna().head(SHOWN).items():
             console.say(f"{unit}: {note}")

@@ -14,23 +14,20 @@ from rpe.monitoring.alarm import KINDS
 from streams import tally
 
 
-def serving(address: str, board: Any, stack: contextlib.ExitStack) -> None:
-    from rpe.report.metrics import Kinds
-    from rpe.report.server import Server
-
-    server = stack.enter_context(Server(address, board, Kinds(KINDS, tally.KINDS)))
-    console.say(f"the live page is at {server.url}")
-
-
 class Views(contextlib.ExitStack):
-    def __init__(self, report: Path | None, serve: str | None, subject: str) -> None:
+    def __init__(self, report: Path | None, serve: str | None, subject: str, is_fleet: bool) -> None:
         super().__init__()
         self.report, self.subject, self.board, self.digest = report, subject, None, None
+        self.roster: Any = None  # a fleet's, in place of the board
         if serve is not None:
             from rpe.report.board import Board
+            from rpe.report.metrics import Kinds
+            from rpe.report.roster import Roster
+            from rpe.report.server import Server
 
-            self.board = Board(subject)
-            serving(serve, self.board, self)
+            self.board, self.roster = (None, Roster(subject)) if is_fleet else (Board(subject), None)
+            server = Server(serve, self.board or self.roster, Kinds(KINDS, tally.KINDS))
+            console.say(f"the live page is at {self.enter_context(server).url}")
         if report is not None:
             from rpe.report.thinning import Digest
 
