@@ -1,0 +1,106 @@
+"""The guarantees, through the real command: on a followed file, a pipe, a broker and a cluster."""
+
+import os
+import signal
+import subprocess
+from pathlib import Path
+
+import psutil
+import pytest
+
+from tests.cli.test_commands import MODEL, invoke
+from tests.fleet import units
+from tests.fleet.units import FILES, QUICK, assert_as_own_runs, ending, rows_written, running
+from tests.live.peers import until
+from tests.monitors import faults
+
+KEPT = (*QUICK, *FILES, "--json", "--checkpoint", "state")
+
+
+def append(rows):
+    rows.to_csv("growing.csv", index=False, header=not os.path.exists("growing.csv"), mode="a")
+
+
+def total(own):
+    return sum(summary["samples"] for summary, _, _ in own.values())
+
+
+def test_kills_and_a_move_lose_and_repeat_nothing(table, own, tmp_path):
+    os.mkdir("first"), os.chdir("first")
+    arguments = ("growing.csv", "--by", "loop", *KEPT, "--checkpoint-every", 150)
+    append(table[:2000])
+    for least in 400, 1300:
+        with running(*arguments, "--follow"):
+            until(lambda least=least: rows_written() > least)
+            second = invoke("run", MODEL, *arguments)
+            assert second.exit_code == 2 and "another run" in second.stderr
+    os.rename(tmp_path / "first", tmp_path / "moved")
+    append(table[2000:])
+    found = units.outcome("run", MODEL, *arguments)
+    assert_as_own_runs(found, own)
+    assert found[0]["resumed_from"] > 1000
+
+
+def test_a_pipe_is_taken_as_it_comes_and_may_start_again(table, own):
+    lines = Path("fleet.csv").read_bytes().splitlines(keepends=True)
+    with running("-", "--by", "loop", *KEPT, stdin=subprocess.PIPE) as process:
+        process.stdin.write(b"".join(lines[:501]))
+        process.stdin.flush()
+        until(lambda: rows_written() == 500)
+        process.send_signal(signal.SIGTERM)
+        process.wait(120)
+        assert ending(process, 143)[0]["samples"] == 500
+    with running("-", "--by", "loop", *KEPT, stdin=subprocess.PIPE) as process:
+        process.stdin.write(b"".join(lines))
+        assert_as_own_runs(ending(process), own)
+
+
+@pytest.mark.parametrize("by", ["unit", "loop"], ids=["in the topic", "in the payload"])
+def test_a_broker_and_a_kill(broker, by):
+    """The clocks lie far apart, and the names would be one if they were read as numbers."""
+    names = ("89014103211118510720", "89014103211118510721", "<b>")
+    tables = {name: faults.record(k, 250, "offset 5", 200) for k, name in enumerate(names)}
+    tables = {name: t.assign(t=t["t"] + 1e5 * k) for k, (name, t) in enumerate(tables.items())}
+    own = units.own_runs(tables, "run", MODEL, *QUICK)
+    messages = [
+        (f"plant/{row.pop('loop')}" if by == "unit" else "plant/all", row)
+        for row in units.interleaved(tables).to_dict("records")
+    ]
+    url = f"{broker.url}/plant/+?wait=0.1" + "&unit=1" * (by == "unit")
+    arguments = (url, "--by", by, *KEPT, "--samples", len(messages))
+    with running(*arguments):
+        until(lambda: "Sending SUBACK" in broker.log)
+        broker.send([*messages[:400], ("plant/junk", "{")])
+        until(lambda: rows_written() > 100)
+    broker.send(messages[400:])
+    with running(*arguments) as process:
+        found = ending(process)
+    # With a checkpoint, a feed's end is no end of the record, so faults may still be on trial.
+    assert found[0]["dropped"]["malformed"] == 1
+    for name, (_, history, _) in own.items():
+        part = found[1][found[1][by] == name].drop(columns=by).reset_index(drop=True)
+        assert part.equals(history)
+
+
+def listeners(process):
+    family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
+    found = {p: [c.laddr for c in p.net_connections() if c.status == "LISTEN"] for p in family}
+    return {member: places for member, places in found.items() if places}
+
+
+@pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="two workers need two cores")
+def test_two_workers_with_one_killed_and_no_http(table, own):
+    append(table[:1200])
+    arguments = ("growing.csv", "--by", "loop", *QUICK, *FILES, "--json", "--follow")
+    with running(*arguments, "--cluster", "local", "--samples", total(own)) as process:
+        until(lambda: rows_written() > 1150)
+        found = listeners(process)
+        # Dask's own protocol needs one for the scheduler, and one for each nanny and worker.
+        assert [len(places) for places in found.values()] == [3, 1, 1]
+        assert all(a.ip == "127.0.0.1" and a.port != 8787 for ps in found.values() for a in ps)
+        append(table[1200:2400])
+        until(lambda: rows_written() > 1200)
+        [*found][1].kill()
+        append(table[2400:])
+        assert_as_own_runs(ending(process), own)
+    assert "its units move to another" in Path("log").read_text()
