@@ -37,7 +37,7 @@ class Single:
     samples: int | None
     strict: bool
 
-    def viewed(self, subject: str, inputs: list[str]) -> Views:
+    def viewed(self, subject: str, inputs: list[str], is_fleet: bool = False) -> Views:
         """Check the options, and take the live page's port, before any work."""
         if self.alarms == "-":
             raise DataError("--alarms needs the monitor, and a file to write to")
@@ -47,7 +47,7 @@ class Single:
             raise DataError("a checkpoint needs a file: --checkpoint FILE")
         outputs = [self.out, self.alarms, self.checkpoint, self.report]
         files.check_outputs(outputs, inputs, json=self.json)
-        return Views(self.report, self.serve, subject)
+        return Views(self.report, self.serve, subject, is_fleet)
 
     def run(
         self, runner: Any, source: str, reading: dict[str, Any], time: str | None, views: Views
