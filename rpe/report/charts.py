@@ -69,7 +69,8 @@ def _chart(panel: Panel, times: "pd.Index[Any]", error_sd: Any) -> dict[str, Any
     elif panel.is_health:
         given["upper"] = np.ones(len(times))
     elif panel.about == "input":
-        given["line"], limits = pd.Series(panel.line).ffill().to_numpy(), None
+        given["line"] = pd.Series(panel.line).ffill().to_numpy()
+        limits = Panel(panel.name, "", readings=panel.line).limits(places)  # all of it, as readings
     curves = {key: values for key, values in given.items() if values is not None}
     rows = extremes([curves.get("readings", curves["line"])], places, BUCKETS)
     chart = {

@@ -99,7 +99,7 @@ function traces(panel) {
   // Plotly pads the range of a chart that has markers, so each gets unseen ones at both ends.
   // A fixed range would undo the user's zoom at every refresh.
   const ends = {
-    x: [panel.times[0], panel.times.at(-1)], y: panel.limits ?? Array(2).fill(panel.line?.at(-1) ?? 0),
+    x: [panel.times[0], panel.times.at(-1)], y: panel.limits ?? [0, 0],
     mode: "markers", marker: { size: 4, opacity: 0 }, hoverinfo: "skip",
   };
   return [
@@ -135,7 +135,7 @@ function showCharts(state) {
     const layout = {
       height: 180, margin: { l: 55, r: 10, t: 5, b: 38 }, showlegend: false, shapes,
       uirevision: asked.get("last") ?? "everything",
-      xaxis: { zeroline: false }, yaxis: { range: panel.limits, zeroline: false },
+      xaxis: { zeroline: false }, yaxis: { ...(panel.limits && { range: panel.limits }), zeroline: false },
     };
     const chart = byId("charts").children[i].lastChild;
     Plotly.react(chart, traces(panel), layout, { displayModeBar: false, responsive: true });
