@@ -79,7 +79,12 @@ def start_units(folder: Path, units: int, *options: str) -> None:
     table.to_csv(folder / "first.csv", index=False)
     once = "from rpe.cli.fleet import fleet; fleet.MOST_REDONE = -1; fleet.JOURNAL_ROWS = 1; "
     once += "fleet.LEAST_JOURNAL = 0; import rpe.cli; rpe.cli.main()"  # a snapshot after each batch
-    words = [sys.executable, "-c", once, *command("first.csv", "--checkpoint", "state", *options)[3:]]
+    words = [
+        sys.executable,
+        "-c",
+        once,
+        *command("first.csv", "--checkpoint", "state", *options)[3:],
+    ]
     subprocess.run(words, cwd=folder, check=True, capture_output=True)
     with contextlib.closing(Journal(folder / "state")) as journal:
         content, batch = journal.snapshot(0), journal.snapshot_batches()[0]
@@ -93,7 +98,11 @@ def start_units(folder: Path, units: int, *options: str) -> None:
 @contextlib.contextmanager
 def broker(folder: Path) -> Iterator[Mosquitto]:
     """With no log of each message, and no limit to its queues."""
-    mosquitto = Mosquitto(folder, "allow_anonymous true", "log_type subscribe", is_plain=True)
+    mosquitto, file = Mosquitto(folder), folder / "mosquitto.conf"
+    settings = file.read_text().replace("log_type all", "log_type information\nlog_type subscribe")
+    file.write_text(
+        settings.replace("messages 10000", "messages 0").replace("ence true", "ence false")
+    )
     with mosquitto:
         yield mosquitto
 

@@ -138,6 +138,7 @@ def open_for(
             content, tally = _open_file(source, options, follow, strict, place)
     if isinstance(content, File) and not marks:
         content.keeps_marks = False  # which spares a checksum of every cell
+    tally.outlasts_junk |= bool(needs and needs.unit and content.live)  # it may be one unit's
     if resume:
         tally.counts.update(resume["skipped"])
     return Stream(content, tally)

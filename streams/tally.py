@@ -6,11 +6,8 @@ from collections import Counter
 from streams.errors import Unreadable
 
 NO_SAMPLES = ("duplicate", "ignored", "retained", "session", "banner")  # kinds that count none
+KINDS = ("malformed", "late", "overflow", "oversized", "partial", "gap", "summary", "message")
 MOST_TOLD = 10  # of one kind; then only the hundredth, the thousandth and so on
-KINDS = (
-    *("malformed", "late", "duplicate", "overflow", "oversized", "partial"),
-    *("gap", "summary", "message"),
-)
 WINDOW = 100  # rows over which failures must not be the majority
 
 

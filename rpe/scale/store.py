@@ -63,9 +63,7 @@ class Store:
                 self.arrays[f"{name}.{field}"] = found
         feed = estimator_of(first)._feed
         # Untouched zeros take no memory.
-        self.buffers = self.pointed[numbers[id(feed)], "buffer"] = zeros(
-            (size, *feed.buffer.shape)
-        )
+        self.buffers = self.pointed[numbers[id(feed)], "buffer"] = zeros((size, *feed.buffer.shape))
         self.buffers[:, : feed.buffered] = feed.buffer[: feed.buffered]
 
         origin = estimator_of(first)._snapshot()[1]

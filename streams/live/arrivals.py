@@ -2,7 +2,7 @@
 
 from streams.content import Mark
 from streams.live.payloads import find_time_key
-from streams.live.rows import UNIT, Date, Row
+from streams.live.rows import Date, Row, is_label
 
 
 class Arrivals:
@@ -29,8 +29,9 @@ class Arrivals:
 
     def add(self, row: Row, whole: bool, arrived: int, now: float) -> None:
         near = self._resumed or arrived - self._latest <= self._span * 1e9
-        shared = self._open["cells"].keys() & row["cells"] if self._open else set()
-        if self._open and near and not whole and shared <= {UNIT}:
+        cells = self._open["cells"] if self._open else {}
+        repeats = any(not is_label(c, cells[n]) for n, c in row["cells"].items() if n in cells)
+        if self._open and near and not whole and not repeats:
             self._open = Row(number=self._open["number"], cells=self._open["cells"] | row["cells"])
             return
         self._close()

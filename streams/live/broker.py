@@ -15,6 +15,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from streams.errors import Unreadable
 from streams.live.address import Address
+from streams.live.bulk_client import BulkClient
 from streams.live.tls import context_for
 
 TIMEOUT = 20  # seconds, for an answer, and of silence before a ping
@@ -90,7 +91,7 @@ class Broker:
                 connection.client.on_connect = connection.client.on_disconnect = None
 
     def _client(self, client_id: str, expiry: int) -> Client:
-        client = Client(
+        client = BulkClient(
             CallbackAPIVersion.VERSION2,
             client_id,
             clean_session=None if self.modern else expiry != FOR_EVER,

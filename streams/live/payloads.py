@@ -53,6 +53,7 @@ class Payloads:
     ) -> None:
         self._route = functools.lru_cache(MOST_ROUTES)(Topics(pattern, unit).route)
         self._key_among = functools.lru_cache(MOST_FORMS)(find_time_key)
+        self._header_for = functools.lru_cache(MOST_FORMS)(header_for)
         self._encoding, self._needs = options.encoding or "utf-8", options.needs or Needs()
         self._notation = Notation(options.decimal or ".")
         self._dayfirst = options.dayfirst
@@ -71,7 +72,10 @@ class Payloads:
         if len(message.payload) > MESSAGE_LIMIT:
             raise Unreadable(f"it is over the limit of {MESSAGE_LIMIT:,} bytes. Send less at once.")
         unit, signal, _ = route
-        content = self._content(message.payload)
+        content, by = self._content(message.payload), self._needs.unit
+        named = content.pop(by, None) if by and isinstance(content, dict) else None
+        if named is not None and (unit is None or by != UNIT):
+            unit = named = str(named).removesuffix(".0" * (type(named) is float))
         if not isinstance(content, dict):
             cells, time, whole = {route.name: self._bare(content, route)}, None, False
         else:
@@ -91,8 +95,10 @@ class Payloads:
             cells = content if time is None else cells | content
         if time is None and message.is_retained:
             cells, whole = self._still_true(cells), False
-        if unit is not None:
-            cells[UNIT] = unit
+        if by and named is not None:
+            cells[by] = named
+        if route.unit is not None:
+            cells[UNIT] = route.unit
         return unit, cells, time, whole
 
     def _bare(self, cell: float | str | None, route: Route) -> float | None:
@@ -121,14 +127,25 @@ class Payloads:
             parsed, end = _decode(text)
             content = parsed if end == len(text) else text
             if isinstance(content, dict):
+                named = self._unit_in(content) if self._needs.unit else {}
                 cells = content if _is_plain(content, text) else dict(self._flattened(content))
                 if cells:
-                    return cells
+                    return cells | named if named else cells
         except (ValueError, RecursionError):
             pass
         if text and not isinstance(content, dict | list):
             return self._cell(content)
         raise Unreadable(f"{excerpt(text)} is {NO_READING}.")
+
+    def _unit_in(self, content: dict[str, Any]) -> dict[Any, Any]:
+        """Take out the key that names the unit, whose digits are no number."""
+        by = self._needs.unit
+        if (key := self._header_for(by, tuple(content))) is None:
+            return {}
+        name = content.pop(key)
+        return {
+            by: _storable(name) if isinstance(name, str) else name if type(name) is float else None
+        }
 
     def _flattened(self, content: dict[str, Any], above: str = "") -> Iterator[tuple[str, Cell]]:
         for key, value in content.items():

@@ -34,6 +34,11 @@ def kind_of(time: Time) -> str:
     return "a number"
 
 
+def is_label(cell: Cell, earlier: Cell) -> bool:
+    """The same text in two messages, such as their unit's name, is no second reading."""
+    return type(cell) is str and cell == earlier
+
+
 def value_of(cell: Cell) -> float | pd.Timestamp | str:
     if isinstance(cell, dict):
         return pd.Timestamp(cell["nanoseconds"], tz="UTC" if cell["zoned"] else None)

@@ -9,7 +9,7 @@ from typing import Any
 from streams.content import Mark
 from streams.errors import Unreadable
 from streams.live.inbox import Message
-from streams.live.rows import UNIT, Row, Time, instant, kind_of, value_of
+from streams.live.rows import Row, Time, instant, is_label, kind_of, value_of
 from streams.tally import Tally
 
 MOST_MESSAGES, MOST_BYTES = 20_000, 16_000_000  # held at once
@@ -227,7 +227,7 @@ def _joined(rows: list[Row], new: Row, time: Time) -> list[Row]:
     """A second reading of a signal at one time starts a second row."""
     cells, added = rows[-1]["cells"], new["cells"]
     shared = (name for name in added if name in cells)
-    if all(added[n] is time or (n == UNIT and added[n] == cells[n]) for n in shared):
+    if all(added[n] is time or is_label(added[n], cells[n]) for n in shared):
         return [*rows[:-1], Row(number=rows[-1]["number"], cells=cells | added)]
     return [*rows, new]
 

@@ -51,7 +51,7 @@ def test_a_pipe_is_taken_as_it_comes_and_may_start_again(table, own):
         process.wait(120)
         assert ending(process, 143)[0]["samples"] == 500
     with running("-", "--by", "loop", *KEPT, stdin=subprocess.PIPE) as process:
-        process.stdin.write(b"".join(lines))
+        process.stdin.write(b"".join(lines[:50] + lines[501:]))
         assert_as_own_runs(ending(process), own)
 
 

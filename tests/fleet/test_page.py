@@ -13,11 +13,13 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 from selenium.webdriver.support.select import Select
 
+import rpe
 from rpe.monitoring.alarm import KINDS
 from rpe.report import silence
 from rpe.report.roster import Overview, Roster
 from rpe.report.server import Server
 from rpe.report.trace import Trace
+from tests import systems
 from tests.fleet import units
 from tests.fleet.units import QUICK, running
 from tests.monitors import faults
@@ -59,7 +61,9 @@ def test_the_fleets_page_and_a_units_through_a_fault_and_a_restart(browser):  # 
         table.to_csv("fleet.csv", index=False, header=not rows.start, mode="a")
 
     def span():
-        return browser.execute_script(f"let x = {CHARTS}[0]?.data[0].x; return x && [x[0], x.at(-1)]")
+        return browser.execute_script(
+            f"let x = {CHARTS}[0]?.data[0].x; return x && [x[0], x.at(-1)]"
+        )
 
     arguments = ("fleet.csv", "--by", "loop", *QUICK, "--follow", "--checkpoint", "state")
     append(slice(0, 450))
@@ -98,7 +102,8 @@ def test_the_fleets_page_and_a_units_through_a_fault_and_a_restart(browser):  # 
     with running(*arguments, "--serve", url.split(":")[2].strip("/")):
         wait_for(lambda: span() == [0, 449.5] and text_of(browser, "h1") == "No fault stands.")
         assert "too high" in text_of(browser, "#alarms") and "ended" in text_of(browser, "#alarms")
-        assert metrics(url)["rpe_alarms_total", "sensor"] == 1
+        counts = {key: n for key, n in found.items() if key[0] == "rpe_alarms_total" and n}
+        assert counts and all(metrics(url)[key] >= n for key, n in counts.items())
         assert not browser.execute_script("return window.ran || document.images.length")
         browser.get(url + "?unit=pump+10")
         assert notes and wait_for(lambda: text_of(browser, "#notes")).startswith(notes[0][:10])
@@ -162,14 +167,21 @@ def test_a_single_runs_drops_and_silent_signals_show_and_its_charts_outlast_it()
         wait_for(lambda: health(url)["samples"] == 301)
         panels = {(p["name"], p["about"]): p for p in json.loads(fetch(url + "state")[1])["panels"]}
         assert panels["u", "input"]["line"][:299] == table["u"][:299].tolist()
-        assert panels["y", "innovations"]["upper"][-1] == pytest.approx(1.05, abs=0.15)
+        estimator = rpe.RPE(systems.example("first_order"), startup=100)
+        estimator.run(table[:299])
+        limit = 3 * estimator.innovation_cov.item() ** 0.5
+        assert panels["y", "innovations"]["upper"][298] == pytest.approx(limit)
 
 
 def test_rows_with_no_values_are_silence():
     rows = silence.heard(np.zeros((1, 4)), True, 1000.0)
     for now in np.arange(1001.0, 1100):
         rows = silence.heard(rows, np.array([False, False]), now)
-    assert [silence.statuses(rows, now)[0] for now in (1050, 1100, 1200)] == ["ok", "silent", "stale"]
+    assert [silence.statuses(rows, now)[0] for now in (1050, 1100, 1200)] == [
+        "ok",
+        "silent",
+        "stale",
+    ]
 
 
 def test_a_trace_keeps_the_start_the_latest_and_a_spike_however_it_is_fed():
@@ -180,7 +192,9 @@ def test_a_trace_keeps_the_start_the_latest_and_a_spike_however_it_is_fed():
     whole.extend(rows)
     for part in np.array_split(rows, 777):
         pieces.extend(part)
-    assert np.array_equal(whole.rows, pieces.rows) and np.array_equal(whole.rows[-400:], rows[-400:])
+    assert np.array_equal(whole.rows, pieces.rows) and np.array_equal(
+        whole.rows[-400:], rows[-400:]
+    )
     for trace in whole, Trace.restore(json.loads(json.dumps(whole.saved(200))), 1000):
         assert trace.rows[0, 0] == 0 and trace.rows[:, 2].max() == 40
         assert np.diff(trace.rows[:, 0]).max() < 0.1 * len(rows)

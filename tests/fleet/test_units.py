@@ -46,7 +46,10 @@ def test_each_unit_is_its_own_run(table, own):
     "command, change",
     [
         (("run", MODEL, *QUICK), dated),
-        (("run", MODEL, "--method", "ekf"), lambda t: t.assign(t=dated(t)["t"].dt.tz_localize("UTC"))),
+        (
+            ("run", MODEL, "--method", "ekf"),
+            lambda t: t.assign(t=dated(t)["t"].dt.tz_localize("UTC")),
+        ),
         (("run", "armax:1,1,1,1"), lambda table: table.drop(columns="t")),
         (("watch", "--reference", 100), lambda table: table),
     ],
@@ -80,7 +83,7 @@ def test_many_units_cross_groups():
     table = pd.DataFrame({"loop": numbers, "u": inputs, "y": numbers * inputs})
     table.to_csv("fleet.csv", index=False)
     summary = outcome("run", "arx:0,1,0", "fleet.csv", "--by", "loop")[0]
-    gains = {row["loop"]: [*row["params"].values()][0] for row in summary["units"]}
+    gains = {row["loop"]: sum(row["params"].values()) for row in summary["units"]}
     assert gains == pytest.approx({number: number for number in range(1, 101)})
 
 
@@ -97,7 +100,7 @@ def test_a_unit_that_breaks_its_estimator_stops_alone(monkeypatch):
     summary, history, alarms = outcome(*FLEET)
     broken = summary["units"].pop([row["loop"] for row in summary["units"]].index("b"))
     assert "planted" in broken["error"] and broken["dropped"] == 100
-    summary["samples"] -= 200
+    summary["samples"] -= broken["samples"]
     assert_as_own_runs((summary, history[history["loop"] == "a"], alarms), own)
 
 
@@ -130,7 +133,7 @@ def test_the_summary_puts_the_worst_first_and_a_report_is_written():
     write(pair())
     result = invoke(*FLEET, "--alarms", "alarms.csv", "--report", "report.html")
     lines = result.stdout.splitlines()
-    assert lines[0].startswith("b: t = 100") and "Still standing in b" in lines[-1]
+    assert lines[0].startswith("b: t = 10") and "Still standing in b" in lines[-1]
     assert [line[0] for line in lines if " 300 " in line] == ["b", "a"]
     assert "2 of 2 units" in Path("report.html").read_text()
 

@@ -21,7 +21,13 @@ def records(count=600):
     found = {
         name: faults.record(seed, count, fault, count // 2).astype(object)
         for seed, (name, fault) in enumerate(
-            {"sound": None, "=offset": "offset 5", "gain": "b × 5", "times": None, "junk": None}.items()
+            {
+                "sound": None,
+                "=offset": "offset 5",
+                "gain": "b × 5",
+                "times": None,
+                "junk": None,
+            }.items()
         )
     }
     found["sound"].loc[200, "y"] += 9

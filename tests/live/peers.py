@@ -22,8 +22,8 @@ MOSQUITTO = shutil.which("mosquitto", path=f"{os.environ.get('PATH', '')}{os.pat
 DEADLINE = 120
 
 
-def until(condition):
-    deadline = time.monotonic() + DEADLINE
+def until(condition, seconds=DEADLINE):
+    deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, "the condition never came true"
         time.sleep(0.01)

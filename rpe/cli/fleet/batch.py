@@ -4,6 +4,7 @@ import dataclasses
 import io
 import json
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
@@ -30,6 +31,7 @@ class Batch:
     values: Matrix  # outputs, inputs, and the time if it is a number; ∞ for what is no number
     zone: str  # of the dates that have one
     arrived: float  # by the system's clock
+    texts: Sequence[Any] = ()  # the line, column and text of each cell that is no number
 
     def __len__(self) -> int:
         return len(self.units)
@@ -45,7 +47,7 @@ class Batch:
 
     def to_bytes(self) -> bytes:
         file = io.BytesIO()
-        file.write(json.dumps([self.zone, self.arrived]).encode() + b"\n")
+        file.write(json.dumps([self.zone, self.arrived, self.texts]).encode() + b"\n")
         for name in _ARRAYS:
             np.save(file, getattr(self, name))
         return file.getvalue()
@@ -53,8 +55,9 @@ class Batch:
     @classmethod
     def from_bytes(cls, content: bytes) -> Self:
         file = io.BytesIO(content)
-        zone, arrived = json.loads(file.readline())
-        return cls(**{name: np.load(file) for name in _ARRAYS}, zone=zone, arrived=arrived)
+        zone, arrived, texts = json.loads(file.readline())
+        arrays = {name: np.load(file) for name in _ARRAYS}
+        return cls(**arrays, zone=zone, arrived=arrived, texts=texts)
 
 
 class News(NamedTuple):

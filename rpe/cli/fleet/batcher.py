@@ -11,7 +11,7 @@ import pandas as pd
 from rpe._core.estimator import Estimator
 from rpe._jit.block import Indices, Vector
 from rpe.cli.fleet.batch import DATE, NUMBER, UNTIMED, ZONED_DATE, Batch
-from rpe.cli.intake import Intake
+from rpe.cli.intake import ARRIVAL_HINT, Intake
 from rpe.cli.running.row_filter import MOST_PARTIAL_ROWS
 from rpe.errors import DataError, listing
 from rpe.model.clock import Clock, as_number, is_date
@@ -34,7 +34,7 @@ class Batcher:
         self._intake, self.tally = intake, tally
         self.time: Hashable | None = None  # its header, once known
         self.rows_seen = 0  # while a column was yet to appear; -1 once all have
-        self._zone = "UTC"
+        self._zone, self._hint = "UTC", f". {ARRIVAL_HINT}" * stream.name.startswith("mqtt")
 
     def named(self, table: pd.DataFrame) -> tuple[pd.DataFrame, Indices, list[str]]:
         """The rows that name a unit, without that column; and each one's place among the names."""
@@ -58,27 +58,33 @@ class Batcher:
         table: pd.DataFrame,
         codes: Indices,
         names: list[str],
-        numbers: Callable[[Sequence[str]], Indices],
+        numbers: Callable[[Sequence[str], Indices], Indices],
     ) -> Batch:
-        """Of what `named` gave. `numbers` gives the units of names, or -1."""
-        schema, used = self._estimator._schema, pd.unique(codes)
-        units = np.zeros(len(names), np.int64)
-        units[used] = numbers([names[code] for code in used.tolist()])
+        """Of what `named` gave. `numbers` is the fleet's."""
+        schema = self._estimator._schema
         signals = (*schema.outputs, *schema.inputs)
         absent = [schema.header(name) for name in signals if schema.match(name, [*table]) is None]
         if absent and self._stream.open_ended:
             remedy = "Name the right one with --column NAME=HEADER"
             self._lacks(table, f"no {listing(absent)}; the columns are {listing(table)}. {remedy}")
             table = table.reindex(columns=[*table, *absent])
-        values = rows_from_table(schema, Clock("s"), 1, table, np.zeros(len(table))).values
+        rows = rows_from_table(schema, Clock("s"), 1, table, np.zeros(len(table)))
+        values, lines = rows.values, table.index.to_numpy(np.int64)
+        cells = rows.unreadable.items()
+        texts = [(int(lines[row]), column, str(cell)[:100]) for (row, column), cell in cells]
+        # A message with none of the signals, such as a gateway's status, makes no new unit.
+        is_empty = np.isnan(values[:, :-1]).all(axis=1) & self._stream.open_ended
+        units = numbers(names, pd.unique(codes[~is_empty]))[codes]
+        for row in np.flatnonzero(units < 0).tolist():
+            if is_empty[row]:
+                self.tally.drop("ignored", "it has none of the signals", int(lines[row]))
+            else:
+                self.drop("overflow", "there are too many units for one more", int(lines[row]))
         kinds, dates, values[:, -1] = self._times(table)
         if not absent and (self.time or not schema.time):
             self.rows_seen = -1
-        found = np.arange(len(table)), table.index.to_numpy(np.int64), kinds, dates, values
-        batch = Batch(units[codes], *found, self._zone, time.time())
-        for line in batch.lines[batch.units < 0].tolist():
-            self.drop("overflow", "there are too many units for one more", line)
-        return batch.select(batch.units >= 0)
+        found = units, np.arange(len(table)), lines, kinds, dates, values
+        return Batch(*found, self._zone, time.time(), texts).select(units >= 0)
 
     def drop(self, kind: str, problem: str, line: int | None) -> None:
         """However many rows are bad, the units that send good ones go on."""
@@ -98,14 +104,16 @@ class Batcher:
             try:
                 found = time_column(schema, table)
             except DataError as error:
-                self._lacks(table, f"no usable time: {error}")
+                self._lacks(table, f"no usable time: {error}{self._hint}")
                 return self._read(pd.Series(np.nan, table.index))
             self.time = self._intake.guess or (None if found is None else found.name)
         if self.time is None:
             return Times(np.full(count, UNTIMED), np.zeros(count, np.int64), np.full(count, np.nan))
         header = self.time if self.time in table else schema.match(str(self.time), [*table])
         if header is None:
-            self._lacks(table, f"no column {self.time!r}; the columns are {listing(table)}")
+            self._lacks(
+                table, f"no column {self.time!r}; the columns are {listing(table)}{self._hint}"
+            )
         times = self._read(pd.Series(np.nan, table.index) if header is None else table[header])
         if self._stream.open_ended and not schema.time:
             self._look_further(table, times)

@@ -6,8 +6,8 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from rpe.errors import DataError, Error
 from rpe.cli.fleet.shard import Setup, Shard
+from rpe.errors import DataError, Error
 
 POLL = 1.0  # seconds between looks at whether a busy worker is still there
 RESTART, PATIENCE = 10.0, 120.0  # seconds to wait for a dead worker's successor, and for any worker
@@ -77,7 +77,9 @@ class Cluster:
         try:
             self._client.wait_for_workers(1, PATIENCE)
         except TimeoutError:
-            raise DataError(f"the cluster has had no worker for {PATIENCE:g} s; start one") from None
+            raise DataError(
+                f"the cluster has had no worker for {PATIENCE:g} s; start one"
+            ) from None
         return sorted(self._client.nthreads())
 
     def open(self, shard: int, setup: Setup) -> None:

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from rpe._jit.block import Indices
-from rpe.errors import DataError
 from rpe.cli.fleet.batch import Batch, Outcome
 from rpe.cli.fleet.cluster import Hosts, Lost
 from rpe.cli.fleet.journal import Journal
 from rpe.cli.fleet.shard import Setup
+from rpe.errors import DataError
 from rpe.report.roster import Overview
 
 MOST_UNITS = 100_000  # or a sender of ever new names would fill the disk
@@ -52,10 +52,10 @@ class Fleet:
         with self.turn:
             self.names, self._numbers = [], {}
 
-    def numbers(self, names: Sequence[str]) -> Indices:
-        """A new name becomes a unit, or -1 if there are too many."""
+    def numbers(self, names: Sequence[str], admitted: Indices) -> Indices:
+        """-1 for no unit. The names at the `admitted` places become units, while there is room."""
         with self.turn:
-            for name in names:
+            for name in map(names.__getitem__, admitted.tolist()):
                 if name not in self._numbers and len(self.names) < MOST_UNITS:
                     if self._journal:
                         self._journal.add_name(len(self.names), name)

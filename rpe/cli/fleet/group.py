@@ -14,9 +14,9 @@ from rpe._core.trajectory import History
 from rpe._jit import status as codes
 from rpe._jit.block import Indices, Matrix
 from rpe._jit.routine import is_compiling
-from rpe.errors import Error
 from rpe.cli.fleet.spill import Spill
 from rpe.cli.fleet.unit import Unit
+from rpe.errors import Error
 from rpe.monitoring.alarm import Alarm, when
 from rpe.monitoring.monitor import Monitor
 from rpe.scale.bank_loop import run_chosen

@@ -13,8 +13,8 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from rpe.checkpoint import FLEET
-from rpe.errors import DataError
 from rpe.cli.fleet.batch import Batch
+from rpe.errors import DataError
 
 APPLICATION, VERSION = int.from_bytes(b"rpef"), 2
 SCHEMA = (

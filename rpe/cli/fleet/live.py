@@ -21,17 +21,18 @@ PATIENCE = 2.0  # seconds to wait for a turn; /health must answer during a long 
 
 class Live:
     def __init__(
-        self, roster: Roster, dropped: Callable[[], dict[str, int]], saved: dict[str, Any]
+        self,
+        roster: Roster,
+        fleet: Fleet,
+        dropped: Callable[[], dict[str, int]],
+        saved: dict[str, Any],
     ) -> None:
-        self._roster, self._whole = roster, roster.whole
+        self._fleet, self._whole = fleet, roster.whole
         self._overview, self._due, self._is_current = Overview(), 0.0, False
         self._whole.dropped = dropped
         if "page" in saved:
             self._whole.restore(saved["page"])
-
-    def follow(self, fleet: Fleet) -> None:
-        self._fleet = fleet
-        self._roster.overview, self._roster.unit = self._latest, self._unit
+        roster.overview, roster.unit = self._latest, self._unit
 
     def tell(self, outcome: Outcome, samples: int, skipped: int) -> None:
         whole, self._is_current = self._whole, False

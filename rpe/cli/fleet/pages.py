@@ -78,7 +78,9 @@ class Pages:
             "alarms": [sum(unit.alarms.values()) for unit in units],
             "dropped": [sum(unit.dropped.values()) for unit in units],
             "error": [u.error(n) for u, n in zip(units, table["samples"].tolist(), strict=True)],
-            "faults": [own and ", ".join(f"{f.name}: {f.kind}" for f in own) or "" for own in faults],
+            "faults": [
+                (own and ", ".join(f"{f.name}: {f.kind}" for f in own)) or "" for own in faults
+            ],
             "sensors": [sensor_status(f.kind for f in own) if own else "" for own in faults],
         }
         if isinstance(group.runner, Monitor):

@@ -47,9 +47,9 @@ class FleetSession:
         self._skipped: int = saved.get("skipped", 0)
         self.batcher.tally.counts.update(saved.get("rejected", {}))
         self.batcher.rows_seen = -bool(self.samples)
-        self._live = self.roster and Live(self.roster, lambda: self.dropped, saved)
-        if self._live:
-            self._live.follow(self.fleet)
+        self._live = None
+        if self.roster:
+            self._live = Live(self.roster, self.fleet, lambda: self.dropped, saved)
             self._live.tell(Outcome(), self.samples, self._skipped)
         self._stopper, self._worker = Stopper(), ThreadPoolExecutor(1, "rpe fleet")
         self._slice, self._latest, self._place = FIRST_SLICE, -np.inf, self._mark()

@@ -158,7 +158,9 @@ class Shard:
             if self._pages and page:
                 self._pages[number].fill(slot, arrays[state:])
             group.fill(slot, arrays[:state])
-        for group in {id(g): g for g in (self._groups[self._find(u)[0]] for u in snapshots)}.values():
+        for group in {
+            id(g): g for g in (self._groups[self._find(u)[0]] for u in snapshots)
+        }.values():
             arrays = group.store.arrays  # kernels index by their counters, so check those
             restore_arrays(named_blocks(group.runner), arrays, dict.fromkeys(arrays))
 

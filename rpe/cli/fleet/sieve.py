@@ -11,7 +11,7 @@ from rpe._jit.block import Indices
 from rpe.cli.fleet.batch import AGAIN, DATE, ENDED, UNTIMED, Batch, Drop
 from rpe.cli.fleet.unit import KINDS_IN_WORDS, Unit
 from rpe.cli.running import row_filter
-from rpe.cli.running.time_filter import FIRST_TIMES, Dropped, Timed
+from rpe.cli.running.time_filter import Dropped, Timed
 from rpe.model.clock import Clock
 from rpe.model.table import Rows
 
@@ -27,6 +27,7 @@ class Sieve:
         is_bad |= (batch.kinds != UNTIMED) & np.isnan(values[:, -1])
         self._is_bad, self._kinds = is_bad.tolist(), batch.kinds.tolist()
         self._numbers, self._dates = values[:, -1].tolist(), batch.dates.tolist()
+        self._texts = {line: {(0, column): text} for line, column, text in batch.texts[::-1]}
         self.drops: list[Drop] = []
         self._passed: list[Timed] = []
         self._freed_by: list[int] = []  # a row of the batch, for each of those
@@ -65,7 +66,8 @@ class Sieve:
         elif unit.failures == math.inf:
             self._drop(unit, row, row, unit.problem)
         elif self._is_bad[row]:
-            one = Rows(np.nan_to_num(self.batch.values[row : row + 1], True, 0, math.inf), None)
+            texts = self._texts.get(int(self.batch.lines[row]), {})
+            one = Rows(self.batch.values[row : row + 1].copy(), None, texts)
             one.values[0, -1] = self._numbers[row] if kind != UNTIMED else 0.0
             self._drop(unit, row, row, row_filter.problem_of(one, self._schema))
         elif unit.kind != UNTIMED:
@@ -79,13 +81,17 @@ class Sieve:
         """Its first time, from which dates count, is judged by any that follow."""
         unit.kind, unit.origin, unit.zone = self._kinds[row], self._dates[row], self.batch.zone
         alike = (r for r in range(row, rows.stop) if self._kinds[r] == unit.kind)
-        first = [r for _, r in zip(range(FIRST_TIMES), alike, strict=False) if not self._is_bad[r]]
+        first = [
+            r
+            for _, r in zip(range(row_filter.FIRST_TIMES), alike, strict=False)
+            if not self._is_bad[r]
+        ]
         times = np.array([self._time(unit, r) for r in first])
         if not self._strict and row_filter.starts_wild(times):
             given, unit.kind = self._label(unit, times[0]), UNTIMED
             self._drop(unit, row, row, f"the time {given} is far from those that follow")
             return []
-        unit.clock.expect(times)
+        row_filter.expect_gap(unit.clock, times)
         return unit.clock.admit(float(times[0]), row)[0]
 
     def drop_timed(self, unit: Unit, row: int, dropped: list[Dropped]) -> None:
@@ -109,7 +115,11 @@ class Sieve:
         time, row = timed
         if type(row) is not int:
             return timed
-        return time, [int(self.batch.lines[row]), self._dates[row], *self.batch.values[row].tolist()]
+        return time, [
+            int(self.batch.lines[row]),
+            self._dates[row],
+            *self.batch.values[row].tolist(),
+        ]
 
     def passed(self, kinds: Indices) -> Batch:
         """With the model's times. `kinds` are those of their units."""

@@ -76,4 +76,7 @@ class Checkpointer:
     def write(self, header: Header, arrays: Arrays, run: dict[str, Any]) -> None:
         assert self.path is not None
         write(self.path, header | {"run": run}, arrays)
+        self.note_saved()
+
+    def note_saved(self) -> None:
         self.unsaved, self._since = 0, time.monotonic()

@@ -14,6 +14,7 @@ from rpe.cli.running.time_filter import ABSURD, WILD, Dropped, Timed, TimeFilter
 from rpe.errors import DataError, Error, listing
 from rpe.model.clock import holds_dates
 from rpe.model.faults import check_rows
+from rpe.model.schema import Schema
 from rpe.model.table import Rows, time_column
 from streams.errors import naming
 from streams.sinks import is_url
@@ -58,12 +59,12 @@ class RowFilter:
             rows, lines = estimator._rows(table, None, self._times(table)), table.index
             if self.tally.strict:
                 return rows, lines
-            is_bad = _faults(rows)
+            is_bad = faults(rows)
             if estimator.samples or not len(lines):
                 break
             if is_bad[0]:
                 self._refuse(rows, 0, lines[0])
-            elif rows.labels is not None and _starts_wild(rows.values[~is_bad, -1]):
+            elif rows.labels is not None and starts_wild(rows.values[~is_bad, -1]):
                 self.reject(f"the time {rows.labels[0]} is far from those that follow", lines[0])
             else:
                 break
@@ -94,8 +95,7 @@ class RowFilter:
     def _in_time(self, rows: Rows, lines: "pd.Index[Any]") -> Numbered:
         assert rows.labels is not None
         times, clock = rows.values[:, -1], self.clock
-        if not clock.usual_gap and (steps := np.diff(times[:FIRST_TIMES])).any():
-            clock.gap = clock.earlier_gap = float(np.median(abs(steps[steps != 0])))
+        expect_gap(clock, times)
         carried: list[list[float]] = []  # that waited in an earlier table
         places: list[Any] = []  # in this table; the carried ones follow it
 
@@ -128,11 +128,8 @@ class RowFilter:
     def _drop(self, dropped: list[Dropped]) -> None:
         for (time, row), why in dropped:
             given, last = (self._label(t) for t in (time, self.clock.last))
-            problem = f"time runs backwards, from {last} to {given}"
-            if why == WILD:
-                problem = f"the time {given} is far ahead of those around it"
             self.tally.accept(-1)
-            self.reject(problem, row[0])
+            self.reject(time_problem(why, given, last), row[0])
 
     def _label(self, time: float) -> Any:
         return self.estimator._clock.label(np.array([time]))[0]
@@ -147,12 +144,7 @@ class RowFilter:
         self._intake.finish()
 
     def _refuse(self, rows: Rows, row: int, line: int) -> None:
-        problem = "a value is too large to be a reading"
-        try:
-            check_rows(rows.select(slice(row, row + 1)), self.estimator._schema)
-        except Error as error:
-            problem = error.reason.rpartition("; ")[0]  # the remedy is being applied
-        self.reject(problem, line)
+        self.reject(problem_of(rows.select(slice(row, row + 1)), self.estimator._schema), line)
 
     def _times(self, table: pd.DataFrame) -> "pd.Index[Any] | None":
         """Dates or numbers, as before; a cell of the other kind is missing."""
@@ -224,14 +216,35 @@ def as_plain(rows: Rows, lines: "pd.Index[Any]") -> list[list[float]]:
     return plain
 
 
-def _faults(rows: Rows) -> Any:
+def faults(rows: Rows) -> Any:
     is_bad: Any = np.zeros(len(rows.values), bool)
     if not np.nanmax(abs(rows.values), initial=0.0) <= LARGEST:
         is_bad = (abs(rows.values) > LARGEST).any(axis=1)
     return is_bad if rows.labels is None else is_bad | np.isnan(rows.values[:, -1])
 
 
-def _starts_wild(times: Vector) -> bool:
+def problem_of(row: Rows, schema: Schema) -> str:
+    """Of one that `faults` has found."""
+    try:
+        check_rows(row, schema)
+    except Error as error:
+        return error.reason.rpartition("; ")[0]  # the remedy is being applied
+    return "a value is too large to be a reading"
+
+
+def time_problem(why: str, given: Any, last: Any) -> str:
+    if why == WILD:
+        return f"the time {given} is far ahead of those around it"
+    return f"time runs backwards, from {last} to {given}"
+
+
+def expect_gap(clock: TimeFilter, times: Vector) -> None:
+    """From the first times, if it knows none yet."""
+    if not clock.usual_gap and (steps := np.diff(times[:FIRST_TIMES])).any():
+        clock.gap = clock.earlier_gap = float(np.median(abs(steps[steps != 0])))
+
+
+def starts_wild(times: Vector) -> bool:
     """The first time has none before it to be judged by."""
     steps = np.diff(times[:FIRST_TIMES])
     if len(steps) < AGREEING or (steps[1:] < 0).any() or not steps[1:].any():

@@ -15,7 +15,9 @@ from streams import tally
 
 
 class Views(contextlib.ExitStack):
-    def __init__(self, report: Path | None, serve: str | None, subject: str, is_fleet: bool) -> None:
+    def __init__(
+        self, report: Path | None, serve: str | None, subject: str, is_fleet: bool
+    ) -> None:
         super().__init__()
         self.report, self.subject, self.board, self.digest = report, subject, None, None
         self.roster: Any = None  # a fleet's, in place of the board
@@ -25,8 +27,11 @@ class Views(contextlib.ExitStack):
             from rpe.report.roster import Roster
             from rpe.report.server import Server
 
-            self.board, self.roster = (None, Roster(subject)) if is_fleet else (Board(subject), None)
-            server = Server(serve, self.board or self.roster, Kinds(KINDS, tally.KINDS))
+            self.board, self.roster = (
+                (None, Roster(subject)) if is_fleet else (Board(subject), None)
+            )
+            kinds = Kinds((*KINDS, "restart"), (*tally.KINDS, *tally.NO_SAMPLES))
+            server = Server(serve, self.board or self.roster, kinds)
             console.say(f"the live page is at {self.enter_context(server).url}")
         if report is not None:
             from rpe.report.thinning import Digest
