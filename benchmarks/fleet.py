@@ -91,7 +91,7 @@ def start_units(folder: Path, units: int, *options: str) -> None:
         for unit in range(1, units):
             journal.add_name(unit, f"loop{unit}")
             journal.set_snapshots(batch, [(unit, content)])
-        journal.set_note("run", {"samples": 0})
+        journal.set_run({"samples": 0})
         journal.commit()
 
 

@@ -19,7 +19,7 @@ from streams.live.bulk_client import BulkClient
 from streams.live.tls import context_for
 
 TIMEOUT = 20  # seconds, for an answer, and of silence before a ping
-WINDOW = 10_000  # unacknowledged messages that an MQTT 5 broker may send
+WINDOW = 40_000  # unacknowledged messages that an MQTT 5 broker may send
 FOR_EVER = 0xFFFFFFFF
 PASSING = ("Server unavailable", "Server busy", "Quota exceeded", "Connection rate exceeded")
 

@@ -20,6 +20,7 @@ WAIT = 1.0  # seconds for which a reading is held, unless the URL says otherwise
 TICK, IDLE = 0.05, 0.5  # seconds between looks at what is held, and between empty tables
 SILENCE = 10.0  # seconds after which a mistyped topic is worth a hint
 MOST_COLUMNS = 1_000
+MOST_OWED = 20_000  # acknowledgements, while further messages wait
 
 
 class Feed(Content):
@@ -42,6 +43,7 @@ class Feed(Content):
         stored = saved.get("unit_arrivals", [(None, saved.get("arrivals", {}))])
         self._arrivals = {unit: Arrivals(wait / 4, stamp, mark) for unit, mark in stored}
         self._arriving = dict(self._arrivals)  # those that may hold rows
+        self._arrival_marks = {unit: (unit, mark) for unit, mark in stored}
         self._count: int = saved.get("messages", 0)
         tally.outlasts_junk = True
         tally.accept(self._count)
@@ -85,13 +87,13 @@ class Feed(Content):
             "messages": self._count,
             "ready": self._given[len(self._given) - len(unused) :] + self._ready,
             "timeline": self._timeline.mark(),
-            "unit_arrivals": [(unit, each.mark()) for unit, each in self._arrivals.items()],
+            "unit_arrivals": [*self._arrival_marks.values()],
         }
 
     @property
     def awaits_commit(self) -> bool:
-        # A broker's window may be a single message, so none can wait for company.
-        return bool(self._owed)
+        # A broker's window may be a single message, so they wait only for those that have come.
+        return len(self._owed) >= (MOST_OWED if len(self.inbox) else 1)
 
     def commit(self) -> None:
         covered, self._owed = self._owed[: self._marked], self._owed[self._marked :]
@@ -153,6 +155,7 @@ class Feed(Content):
 
     def _release(self, now: float) -> None:
         untimed = [row for each in self._arriving.values() for row in each.release(now)]
+        self._arrival_marks |= {unit: (unit, each.mark()) for unit, each in self._arriving.items()}
         self._arriving = {unit: each for unit, each in self._arriving.items() if not each.is_empty}
         if "time" not in self.columns and any("time" in row["cells"] for row in untimed):
             self.columns.insert(0, "time")

@@ -38,6 +38,13 @@ class Unit:
         self.steady, self.step = -math.inf, 0.0  # the latest that came without a leap, and its gap
         self.leaps: tuple[tuple[float, str], ...] = ()  # since then, with their topics
         self.topics: set[str] | None = set()  # that have ever been in time; None if not known
+        self.marked: Any = None  # its mark, until it changes
+
+    def mark(self, name: str | None) -> Any:
+        times = [None if t == -math.inf else t for t in (self.watermark, self.before, self.gap)]
+        slots = [slot for slot, _ in self.slots.values()]
+        self.marked = name, times, self.digests, slots, self.behind[:]
+        return self.marked
 
 
 class Timeline:
@@ -60,16 +67,7 @@ class Timeline:
                 self._hold(unit, tuple(slot), 0.0)
 
     def mark(self) -> Mark:
-        units = [
-            (
-                name,
-                [None if t == -math.inf else t for t in (unit.watermark, unit.before, unit.gap)],
-                unit.digests,
-                [slot for slot, _ in unit.slots.values()],
-                unit.behind[:],
-            )
-            for name, unit in self._units.items()
-        ]
+        units = [unit.marked or unit.mark(name) for name, unit in self._units.items()]
         passed, ready = [*self._passed], self._ready[:]
         return {"units": units, "passed": passed, "kind": self._kind, "ready": ready}
 
@@ -79,7 +77,7 @@ class Timeline:
         self._strangers = 0
         if (unit := self._units.get(name)) is None:
             unit = self._units[name] = Unit()
-        key, topic = instant(time), message.topic
+        key, topic, unit.marked = instant(time), message.topic, None
         digest = blake2b(f"{topic}\0".encode() + message.payload, digest_size=8).hexdigest()
         slot = time, [row], [digest], len(topic) + len(message.payload)
         if key <= unit.watermark or key in unit.slots or message.is_old:
@@ -186,7 +184,7 @@ class Timeline:
             self._due.append((now + self._wait, unit))
 
     def _remove(self, unit: Unit, key: float) -> Slot:
-        slot = unit.slots.pop(key)[0]
+        slot, unit.marked = unit.slots.pop(key)[0], None
         self._messages -= len(slot[2])
         self._bytes -= slot[3]
         return slot
@@ -211,7 +209,7 @@ class Timeline:
     def _drop_behind(self, unit: Unit) -> None:
         for slot in unit.behind:
             self._drop_late(slot)
-        unit.behind = []
+        unit.behind, unit.marked = [], None
 
     def _drop_late(self, slot: Slot) -> None:
         remedy = f"Check the sender's clock, or raise wait={self._wait:g} in the URL"

@@ -81,8 +81,10 @@ def run_fleet(
 
 
 def _resume(journal: Journal, setup: Setup, checkpointer: Checkpointer) -> None:
-    checkpointer.saved = journal.note("run") or {}
-    if not (stored := journal.note("setup")):
+    checkpointer.saved = journal.run()
+    if place := checkpointer.saved.get("place"):
+        checkpointer.saved["source"] = place["name"], place["mark"]
+    if not (stored := journal.setup()):
         return
     if signals := stored["settings"].get("signals"):
         estimator_of(setup.runner)._meet(pd.DataFrame(columns=signals))
@@ -99,7 +101,7 @@ def _resume(journal: Journal, setup: Setup, checkpointer: Checkpointer) -> None:
 
 
 def _results(fleet: Fleet, is_whole: bool) -> pd.DataFrame:
-    """Unless it `is_whole`, the worst units come first, and only those that are shown have notes."""
+    """Unless it `is_whole`, the worst come first, and only those that are shown have notes."""
     rows = fleet.results(range(len(fleet.names)), is_whole)
     if not is_whole:
         rows = dict(sorted(rows.items(), key=lambda p: (not p[1]["error"], not p[1].get("faults"))))

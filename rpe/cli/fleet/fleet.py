@@ -57,6 +57,8 @@ class Fleet:
         with self.turn:
             for name in map(names.__getitem__, admitted.tolist()):
                 if name not in self._numbers and len(self.names) < MOST_UNITS:
+                    if self._journal and not self.names:
+                        self._journal.set_setup(self.setup.described())
                     if self._journal:
                         self._journal.add_name(len(self.names), name)
                     self._numbers[name] = len(self.names)
@@ -105,9 +107,7 @@ class Fleet:
     def commit(self, run: dict[str, Any]) -> None:
         assert self._journal
         with self.turn:
-            if self.names and not self._journal.note("setup"):
-                self._journal.set_note("setup", self.setup.described())
-            self._journal.set_note("run", run)
+            self._journal.set_run(run)
             self._journal.commit()
 
     def overview(self) -> Overview:

@@ -14,11 +14,13 @@ from typing import Any
 
 from rpe.checkpoint import FLEET
 from rpe.cli.fleet.batch import Batch
+from rpe.cli.fleet.changes import changed, changes
 from rpe.errors import DataError
 
 APPLICATION, VERSION = int.from_bytes(b"rpef"), 2
 SCHEMA = (
-    "CREATE TABLE notes (key TEXT PRIMARY KEY, content BLOB, checksum INTEGER)",
+    "CREATE TABLE setup (checksum INTEGER, content)",
+    "CREATE TABLE runs (save INTEGER PRIMARY KEY, checksum INTEGER, content)",
     "CREATE TABLE names (unit INTEGER PRIMARY KEY, name TEXT)",
     "CREATE TABLE snapshots (unit INTEGER PRIMARY KEY, batch INTEGER, checksum INTEGER, content)",
     "CREATE TABLE batches (batch INTEGER PRIMARY KEY, rows INTEGER, checksum INTEGER, content)",
@@ -39,6 +41,8 @@ class Journal:
         self.name = "the fleet's scratch file" if path is None else os.fspath(path)
         if path and os.path.exists(path) and os.path.getsize(path) and not _is_journal(path):
             raise DataError(f"{path} is no checkpoint of a fleet; run as before, or name another")
+        self._run: dict[str, Any] = {}  # as last stored
+        self._room = 0  # bytes of its changes that may yet be
         place = os.path.abspath(path) if path else ""
         with self._naming():
             self._file = sqlite3.connect(place, 0, isolation_level=None, check_same_thread=False)
@@ -81,13 +85,29 @@ class Journal:
             raise DataError(f"{self.name} is damaged; restore a copy, or name another checkpoint")
         return content
 
-    def note(self, key: str) -> Any:
-        found = self._do("SELECT checksum, content FROM notes WHERE key = ?", key)
+    def setup(self) -> Any:
+        """None until there is a unit."""
+        found = self._do("SELECT checksum, content FROM setup")
         return json.loads(self._checked(*found[0])) if found else None
 
-    def set_note(self, key: str, value: Any) -> None:
-        content = json.dumps(value).encode()
-        self._do("REPLACE INTO notes VALUES (?, ?, ?)", key, content, zlib.crc32(content))
+    def set_setup(self, setup: Any) -> None:
+        content = json.dumps(setup).encode()
+        self._do("INSERT INTO setup VALUES (?, ?)", zlib.crc32(content), content)
+
+    def run(self) -> dict[str, Any]:
+        """Its places in the source and the outputs, and its counts. Empty before the first save."""
+        run: dict[str, Any] = {}
+        for found in self._do("SELECT checksum, content FROM runs ORDER BY save"):
+            run = changed(run, json.loads(self._checked(*found)))
+        return run
+
+    def set_run(self, run: dict[str, Any]) -> None:
+        """Only what has changed, until that adds up to more than the whole."""
+        if is_whole := self._room <= 0:
+            self._do("DELETE FROM runs")
+        content = json.dumps(changes(None if is_whole else self._run, run)).encode()
+        self._do("INSERT INTO runs VALUES (NULL, ?, ?)", zlib.crc32(content), content)
+        self._run, self._room = run, len(content) if is_whole else self._room - len(content)
 
     def names(self) -> list[str]:
         return [name for (name,) in self._do("SELECT name FROM names ORDER BY unit")]

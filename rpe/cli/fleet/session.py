@@ -158,8 +158,9 @@ class FleetSession:
     def _mark(self) -> dict[str, Any]:
         if not self.checkpointer.path:
             return {}
-        source = files.identity(self.source), self.stream.mark()
-        return {"source": source, "rejected": dict(self.batcher.tally.counts)}
+        # Apart, since only dicts and long lists are searched for what has changed.
+        source = {"name": files.identity(self.source), "mark": self.stream.mark()}
+        return {"place": source, "rejected": dict(self.batcher.tally.counts)}
 
     def _save(self) -> None:
         own = {"samples": self.samples, "skipped": self._skipped, "time": self.batcher.time}
