@@ -3,6 +3,7 @@
 import os
 import signal
 import subprocess
+import sys
 from pathlib import Path
 
 import psutil
@@ -53,6 +54,34 @@ def test_a_pipe_is_taken_as_it_comes_and_may_start_again(table, own):
     with running("-", "--by", "loop", *KEPT, stdin=subprocess.PIPE) as process:
         process.stdin.write(b"".join(lines[:50] + lines[501:]))
         assert_as_own_runs(ending(process), own)
+
+
+SLOW = """
+import time, rpe.cli
+from rpe.cli.fleet.shard import Shard
+take = Shard.take
+def slow(shard, batch):
+    if batch.lines.max() > 600:
+        open("busy", "w").close()
+        time.sleep(600)
+    return take(shard, batch)
+Shard.take = slow
+rpe.cli.main()
+"""
+
+
+def test_a_signal_in_a_long_step_keeps_its_rows(table, own):
+    arguments = ("run", MODEL, "fleet.csv", "--by", "loop", *KEPT)
+    with subprocess.Popen([sys.executable, "-c", SLOW, *arguments]) as process:
+        try:
+            until(lambda: os.path.exists("busy"))
+            process.terminate()
+            assert process.wait(120) == 143
+        finally:
+            process.kill()
+    found = units.outcome(*arguments)
+    assert_as_own_runs(found, own)
+    assert 0 < found[0]["resumed_from"] < 600
 
 
 @pytest.mark.parametrize("by", ["unit", "loop"], ids=["in the topic", "in the payload"])

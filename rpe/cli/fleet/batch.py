@@ -71,7 +71,6 @@ class Drop(NamedTuple):
     place: int
     line: int
     unit: int
-    kind: str
     problem: str
 
 

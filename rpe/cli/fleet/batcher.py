@@ -81,7 +81,7 @@ class Batcher:
             else:
                 self.drop("overflow", "there are too many units for one more", int(lines[row]))
         kinds, dates, values[:, -1] = self._times(table)
-        if not absent and (self.time or not schema.time):
+        if not absent and ((kinds == UNTIMED) | ~np.isnan(values[:, -1])).any():
             self.rows_seen = -1
         found = units, np.arange(len(table)), lines, kinds, dates, values
         return Batch(*found, self._zone, time.time(), texts).select(units >= 0)

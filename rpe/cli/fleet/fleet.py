@@ -28,11 +28,12 @@ MOST_REDONE = 0.02  # seconds of a unit's refits and trials, that a restart may 
 
 
 class Fleet:
-    """Unit number n lives in shard n % count. Any thread may call, and they take turns."""
+    """Unit number n lives in shard n % count. The page's threads take turns with the run's."""
 
     def __init__(self, setup: Setup, hosts: Hosts, journal: Journal | None) -> None:
         self.setup, self._hosts, self._journal = setup, hosts, journal
         self.turn = threading.RLock()
+        self._interruption, self._is_estimating = threading.Lock(), False
         self.names = journal.names() if journal else []
         self._numbers = {name: unit for unit, name in enumerate(self.names)}
         self._batches = deque(journal.batch_sizes() if journal else ())
@@ -69,8 +70,11 @@ class Fleet:
         count, outcome = self._hosts.count, Outcome()
         parts = {shard: batch.select(batch.units % count == shard) for shard in range(count)}
         with self.turn:
+            self._is_estimating = True
             for own in self._ask("take", {shard: (p,) for shard, p in parts.items() if len(p)}):
                 outcome.extend(own)
+            with self._interruption:
+                self._is_estimating = False
             if self._journal:
                 self._last += 1
                 self._journal.add_batch(self._last, batch)
@@ -106,9 +110,15 @@ class Fleet:
 
     def commit(self, run: dict[str, Any]) -> None:
         assert self._journal
-        with self.turn:
-            self._journal.set_run(run)
-            self._journal.commit()
+        self._journal.set_run(run)
+        self._journal.commit()
+
+    def interrupt(self) -> bool:
+        """True if another thread's `take` has stored nothing. It then never will, nor return."""
+        self._interruption.acquire()
+        if not self._is_estimating:
+            self._interruption.release()
+        return self._is_estimating
 
     def overview(self) -> Overview:
         with self.turn:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from rpe._core.checkpoint import restore_arrays
 from rpe._core.recovery import Restart
 from rpe._core.trajectory import History
 from rpe._jit import status as codes
@@ -20,7 +21,7 @@ from rpe.errors import Error
 from rpe.monitoring.alarm import Alarm, when
 from rpe.monitoring.monitor import Monitor
 from rpe.scale.bank_loop import run_chosen
-from rpe.scale.store import Store, estimator_of
+from rpe.scale.store import Store, estimator_of, named_blocks
 from rpe.scale.worker import Job, Worker
 
 RELEASE_EVERY = 64  # rows a unit, between two releases of the pages that they have written
@@ -121,6 +122,12 @@ class Group(Worker):
         finally:
             self.store.unload(self.runner, slot)
             self.spill.release(slot)
+
+    def check(self) -> None:
+        """Kernels index by the counters that have been filled in."""
+        arrays = self.store.arrays
+        restore_arrays(named_blocks(self.runner), arrays, dict.fromkeys(arrays))
+        self.spill.release()
 
     def dump(self, slot: int) -> bytes:
         content = b"".join(array[slot].tobytes() for array in self._arrays)

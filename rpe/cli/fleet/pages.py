@@ -76,7 +76,7 @@ class Pages:
         faults = [ledgers[slot].faults if slot in ledgers else () for slot in range(count)]
         table |= {
             "alarms": [sum(unit.alarms.values()) for unit in units],
-            "dropped": [sum(unit.dropped.values()) for unit in units],
+            "dropped": [unit.dropped for unit in units],
             "error": [u.error(n) for u, n in zip(units, table["samples"].tolist(), strict=True)],
             "faults": [
                 (own and ", ".join(f"{f.name}: {f.kind}" for f in own)) or "" for own in faults
@@ -111,5 +111,5 @@ def board_of(view: dict[str, Any], subject: str) -> Board:
     board, unit = Board(subject), view["unit"]
     board.show(view["trace"], unit.log, unit.alarms)
     board.figures, board.hearing, board.signals = view["figures"], view["hearing"], view["signals"]
-    board.dropped, board.notes = lambda: unit.dropped, lambda: view["notes"]
+    board.dropped, board.notes = lambda: {"malformed": unit.dropped}, lambda: view["notes"]
     return board

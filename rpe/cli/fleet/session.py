@@ -1,11 +1,11 @@
 """One run of a fleet: tables go to the units, and their histories and alarms go on as they come."""
 
+import base64
 import dataclasses
 import time
 from collections import Counter
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,8 +25,6 @@ from rpe.report.roster import Roster
 from rpe.scale.store import estimator_of
 
 GROWTH = 4  # of the rows in a batch, from one to the next
-
-Result = TypeVar("Result")
 
 
 @dataclasses.dataclass
@@ -62,6 +60,8 @@ class FleetSession:
         """Until the source ends, or a signal comes; returns its number."""
         has_checkpoint = bool(self.checkpointer.path)
         with self._stopper as stopper, self._worker, console.progress() as show:
+            if unused := self.checkpointer.saved.get("unused"):
+                self._take(Batch.from_bytes(base64.b64decode(unused)))
             if self.checkpointer.starts_again:
                 self._notify(AGAIN)
             try:
@@ -132,17 +132,19 @@ class FleetSession:
         self._take(Batch.notice(kind, len(self.fleet.names), len(self._estimator._feed.entry)))
 
     def _take(self, batch: Batch) -> None:
-        if len(batch):
-            self._pass_on(self._hearing_signals(lambda: self.fleet.take(batch)))
-
-    def _hearing_signals(self, task: Callable[[], Result]) -> Result:
         """In another thread, since a kernel hears no signal, and refits may take minutes."""
-        if self._stopper.outlasts(work := self._worker.submit(task)):
+        if not len(batch):
+            return
+        work = self._worker.submit(self.fleet.take, batch)
+        if self._stopper.outlasts(work) and self.fleet.interrupt():
+            if self.checkpointer.path:
+                self._place = self._mark()
+                self._save(batch)
             self.outputs.close()
-            kept = "; it will resume from the checkpoint" * bool(self.checkpointer.path)
+            kept = "; the checkpoint holds its rows" * bool(self.checkpointer.path)
             console.say(f"stopped in the middle of a long step{kept}")
             self._stopper.exit_now()
-        return work.result()
+        self._pass_on(work.result())
 
     def _pass_on(self, outcome: Outcome) -> None:
         names, header = self.fleet.names, self.batcher.time or self._estimator._schema.time or "t"
@@ -151,7 +153,7 @@ class FleetSession:
         self.outputs.write_rows(outcome, self.fleet.setup.layout(), names, header)
         self.outputs.tell_news(outcome, names)
         for drop in sorted(outcome.drops):
-            self.batcher.drop(drop.kind, f"{shorten(names[drop.unit])}: {drop.problem}", drop.line)
+            self.batcher.drop("malformed", f"{shorten(names[drop.unit])}: {drop.problem}", drop.line)
         if self._live:
             self._live.tell(outcome, self.samples, self._skipped)
 
@@ -162,8 +164,9 @@ class FleetSession:
         source = {"name": files.identity(self.source), "mark": self.stream.mark()}
         return {"place": source, "rejected": dict(self.batcher.tally.counts)}
 
-    def _save(self) -> None:
+    def _save(self, unused: Batch | None = None) -> None:
         own = {"samples": self.samples, "skipped": self._skipped, "time": self.batcher.time}
+        own["unused"] = unused and base64.b64encode(unused.to_bytes()).decode()
         own |= self._live.mark() if self._live else {}
         self.fleet.commit(self._place | own | self.outputs.mark())
         self.checkpointer.note_saved()

@@ -12,7 +12,6 @@ import pandas as pd
 import pyarrow as pa
 
 from rpe import checkpoint
-from rpe._core.checkpoint import restore_arrays
 from rpe._core.feed import HISTORIES
 from rpe._core.trajectory import History
 from rpe._jit.block import Indices
@@ -25,7 +24,7 @@ from rpe.monitoring.ledger import Ledger
 from rpe.monitoring.monitor import Monitor
 from rpe.report.roster import Overview
 from rpe.scale.many import figures_of
-from rpe.scale.store import estimator_of, named_blocks
+from rpe.scale.store import estimator_of
 
 FIRST_GROUP, LARGEST_GROUP = 8, 1024  # units; each group doubles the room, up to that
 CODEC = "lz4"
@@ -87,14 +86,13 @@ class Shard:
         return outcome
 
     def repeat(self, batch: Batch) -> None:
+        """What came of it has been told already."""
         self.take(batch)
 
     def _take_group(self, number: int, slots: Indices, batch: Batch, outcome: Outcome) -> None:
         group = self._groups[number]
-        sieve, (slots, starts) = (
-            Sieve(batch, group.estimator, self._setup.strict),
-            np.unique(slots, return_index=True),
-        )
+        sieve = Sieve(batch, group.estimator, self._setup.strict)
+        slots, starts = np.unique(slots, return_index=True)
         units = [group.units[slot] for slot in slots.tolist()]
         spans = itertools.starmap(range, itertools.pairwise([*starts.tolist(), len(batch)]))
         ends = np.array([*map(sieve.admit, units, spans)])
@@ -118,9 +116,9 @@ class Shard:
             outcome.news.append(News(int(rows.places[row]), int(rows.units[row]), alarms, verdicts))
         for row, refusal in work.refused.items():
             unit, is_taken[row] = group.units[slots[row]], False
-            unit.drop("malformed", problem := unit.refuse(*refusal))
-            found = (int(array[row]) for array in (rows.places, rows.lines, rows.units))
-            outcome.drops.append(Drop(next(found), next(found), next(found), "malformed", problem))
+            unit.drop(problem := unit.refuse(*refusal))
+            found = int(rows.places[row]), int(rows.lines[row]), int(rows.units[row])
+            outcome.drops.append(Drop(*found, problem))
         outcome.seconds |= {self._number(number, slot): s for slot, s in work.seconds.items()}
         rows, history = rows.select(is_taken), work.history.values[is_taken]
         if self._pages and len(rows):
@@ -158,11 +156,8 @@ class Shard:
             if self._pages and page:
                 self._pages[number].fill(slot, arrays[state:])
             group.fill(slot, arrays[:state])
-        for group in {
-            id(g): g for g in (self._groups[self._find(u)[0]] for u in snapshots)
-        }.values():
-            arrays = group.store.arrays  # kernels index by their counters, so check those
-            restore_arrays(named_blocks(group.runner), arrays, dict.fromkeys(arrays))
+        for number in {self._find(unit)[0] for unit in snapshots}:
+            self._groups[number].check()
 
     def flush(self, units: list[int]) -> Outcome:
         outcome = Outcome()
@@ -189,7 +184,7 @@ class Shard:
             own = self._groups[number].units[slot]
             with self._groups[number].unit(slot) as runner:
                 estimator = estimator_of(runner)
-                row = figures_of(estimator) | {"dropped": sum(own.dropped.values())}
+                row = figures_of(estimator) | {"dropped": own.dropped}
                 if isinstance(runner, Monitor):
                     row |= {"alarms": sum(own.alarms.values()), "last_alarm": own.last_alarm}
                     row |= {"health": runner.health, "in_fault": runner.in_fault}

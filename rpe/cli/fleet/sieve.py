@@ -107,9 +107,9 @@ class Sieve:
     def _drop(self, unit: Unit, row: int, own: Any, problem: str) -> None:
         batch = self.batch
         line = batch.lines[own] if type(own) is int else own[0]
-        unit.drop("malformed", problem)
+        unit.drop(problem)
         found = int(batch.places[row]), int(line), int(batch.units[row])
-        self.drops.append(Drop(*found, "malformed", problem))
+        self.drops.append(Drop(*found, problem))
 
     def _plain(self, timed: Timed) -> Timed:
         time, row = timed

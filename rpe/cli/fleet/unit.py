@@ -25,7 +25,7 @@ class Unit:
     origin: int = 0  # its first date, in nanoseconds
     zone: str = ""
     alarms: dict[str, int] = field(default_factory=dict)  # by kind
-    dropped: dict[str, int] = field(default_factory=dict)
+    dropped: int = 0
     log: list[Any] = field(default_factory=list)  # of `Told`
     last_alarm: str = ""
     problem: str = ""  # with the last row that was dropped
@@ -51,8 +51,8 @@ class Unit:
             self.last_alarm = str(alarm)
         self.log = [*self.log, *map(tuple, as_told(alarms, verdicts))][-MOST_TOLD:]
 
-    def drop(self, kind: str, problem: str) -> None:
-        self.dropped[kind], self.problem = self.dropped.get(kind, 0) + 1, problem
+    def drop(self, problem: str) -> None:
+        self.dropped, self.problem = self.dropped + 1, problem
 
     def refuse(self, error: Exception, samples: int) -> str:
         """Its estimator has not taken a row. Returns why."""
