@@ -173,10 +173,11 @@ def main(sizes: list[int]) -> None:
         for units in sizes:
             peer, (own, disk) = bare(units), fleet(units, MESSAGES, STARTED, *options)
             print(f"{'A bare subscriber':42}{MESSAGES / peer.seconds:9,.0f}")
+            each = (own.memory - base) / (units - 10) / 1e3
             print(
                 f"{f'{units:,} units, --checkpoint' + ', and the rest' * bool(options):42}"
                 f"{MESSAGES / own.seconds:9,.0f}{peer.seconds / own.seconds:7.2f}"
-                f"{peer.processor / own.processor:8.2f}{(own.memory - base) / (units - 10) / 1e3:11.1f}"
+                f"{peer.processor / own.processor:8.2f}{each:11.1f}"
                 f"{disk / units / 1e3:9.0f}   (the process: {own.memory / 1e6:.0f} MB)",
                 flush=True,
             )

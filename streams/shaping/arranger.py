@@ -7,6 +7,7 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
+from streams.cells.fields import Column
 from streams.cells.headers import QUALITY, hints_at_time
 from streams.errors import Unreadable
 from streams.options import Needs
@@ -84,7 +85,7 @@ class Arranger:
                 self.open_ended = True
                 return _as_they_come(spreader, tables, time)
             return _chunks(spreader.whole(_whole(tables)))
-        if is_newest_first(times):
+        if is_newest_first(_within_units(first, times, needs.unit)):
             if source.growing:
                 raise Unreadable("its newest row comes first. Read it without follow.")
             logging.getLogger("streams").info(
@@ -97,6 +98,14 @@ class Arranger:
             is_sorted = (steps_of(times) >= 0).all()
             return _chunks(table if is_sorted else table.iloc[np.argsort(times, kind="stable")])
         return tables
+
+
+def _within_units(table: pd.DataFrame, times: Column, unit: str | None) -> Column:
+    """Times with only the steps from a unit's row to its next, since each has its own clock."""
+    if (header := header_for(unit, table.columns)) is None:
+        return times
+    steps = pd.Series(times).groupby(pd.factorize(table[header])[0]).diff()
+    return steps.fillna(0).cumsum().to_numpy()
 
 
 def _as_they_come(

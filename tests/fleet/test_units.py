@@ -81,8 +81,11 @@ def test_many_units_cross_groups():
     """Each has the gain of its number, which least squares finds from exact readings."""
     numbers, inputs = np.tile(np.arange(1, 101), 30), np.random.default_rng(0).normal(size=3000)
     table = pd.DataFrame({"loop": numbers, "u": inputs, "y": numbers * inputs})
+    # Each unit's clock is behind the last one's, which is no record that runs newest first.
+    table["t"] = np.repeat(np.arange(30), 100) - 1000 * numbers
     table.to_csv("fleet.csv", index=False)
-    summary = outcome("run", "arx:0,1,0", "fleet.csv", "--by", "loop")[0]
+    summary, history, _ = outcome("run", "arx:0,1,0", "fleet.csv", "--by", "loop")
+    assert history["t"].astype(int).tolist() == table["t"].tolist()
     gains = {row["loop"]: sum(row["params"].values()) for row in summary["units"]}
     assert gains == pytest.approx({number: number for number in range(1, 101)})
 

@@ -138,7 +138,7 @@ class Batcher:
         if column.dtype.kind in "fiu":
             times.numbers[:] = column.to_numpy(float, na_value=np.nan)
         elif column.dtype.kind == "m":
-            times.numbers[:] = column / self._estimator._clock.unit
+            times.numbers[:] = pd.TimedeltaIndex(column) / self._estimator._clock.unit
         elif column.dtype.kind == "M":
             dates, zone = column.dt.tz_convert(None) if column.dt.tz else column, column.dt.tz
             fits = dates.between(pd.Timestamp.min.ceil("D"), pd.Timestamp.max.floor("D")).to_numpy()

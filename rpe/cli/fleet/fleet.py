@@ -126,7 +126,7 @@ class Fleet:
         if not parts:
             return Overview()
         table = pd.concat([part.table for part in parts])
-        table.index = pd.Index([self.names[unit] for unit in table.index], object)
+        table.index = pd.Index([self.names[unit] for unit in table.index])
         return Overview(table, np.vstack([part.hearing for part in parts]), parts[0].signals)
 
     def view(self, name: str) -> Any:

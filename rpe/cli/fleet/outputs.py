@@ -80,8 +80,8 @@ class FleetOutputs(Outputs):
         if is_usual.all() or self._places[key].lower().endswith((".parquet", ".pq")):
             if self._kind == NUMBER:
                 return np.where(is_usual, numbers, np.nan)
-            found = pd.DatetimeIndex(stamps).where(is_usual)
-            return found.tz_localize("UTC").tz_convert(self._zone) if self._kind > DATE else found
+            found: Any = pd.DatetimeIndex(stamps).where(is_usual)
+            return found.tz_localize("UTC").tz_convert(self._zone) if self._kind != DATE else found
         texts = np.char.add(np.datetime_as_string(stamps), np.where(kinds > DATE, "Z", ""))
         return np.where(kinds == NUMBER, numbers.astype(object), texts.astype(object))
 

@@ -153,7 +153,9 @@ class FleetSession:
         self.outputs.write_rows(outcome, self.fleet.setup.layout(), names, header)
         self.outputs.tell_news(outcome, names)
         for drop in sorted(outcome.drops):
-            self.batcher.drop("malformed", f"{shorten(names[drop.unit])}: {drop.problem}", drop.line)
+            self.batcher.drop(
+                "malformed", f"{shorten(names[drop.unit])}: {drop.problem}", drop.line
+            )
         if self._live:
             self._live.tell(outcome, self.samples, self._skipped)
 

@@ -34,7 +34,7 @@ class Unit:
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> Self:
-        return cls(**plain | {"clock": TimeFilter(**plain["clock"])})
+        return cls(TimeFilter(**plain.pop("clock")), **plain)
 
     def as_plain(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
