@@ -168,7 +168,7 @@ class Shard:
         for row, unit in enumerate(units):
             number, slot = self._find(unit)
             group, own = self._groups[number], self._groups[number].units[slot]
-            sieve.drop_timed(own, row, own.clock.drop_waiting())
+            sieve.drop_timed(own, row, own.clock.drop_waiting(), own.clock.last)
             if isinstance(group.runner, Monitor) and slot in group.store.ledgers:
                 with group.unit(slot) as monitor:
                     alarms, verdicts, _ = monitor._flush()

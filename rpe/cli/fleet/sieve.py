@@ -36,7 +36,7 @@ class Sieve:
         """Give it its rows of the batch. Returns how many have passed so far, of all units."""
         clock, passed, freed_by = unit.clock, self._passed, self._freed_by
         for row in rows:
-            kind, dropped = self._kinds[row], None
+            kind, last, dropped = self._kinds[row], clock.last, None
             if kind != unit.kind or self._is_bad[row] or unit.failures == math.inf:
                 found = self._unusual(unit, row, rows)
             elif kind == UNTIMED or self._strict:
@@ -44,7 +44,7 @@ class Sieve:
             else:
                 found, dropped = clock.admit(self._time(unit, row), row)
             if dropped:
-                self.drop_timed(unit, row, dropped)
+                self.drop_timed(unit, row, dropped, last)
             passed += found
             freed_by += [row] * len(found)
         if clock.waiting:
@@ -94,9 +94,9 @@ class Sieve:
         row_filter.expect_gap(unit.clock, times)
         return unit.clock.admit(float(times[0]), row)[0]
 
-    def drop_timed(self, unit: Unit, row: int, dropped: list[Dropped]) -> None:
+    def drop_timed(self, unit: Unit, row: int, dropped: list[Dropped], latest: float) -> None:
         for (time, own), why in dropped:
-            given, last = (self._label(unit, t) for t in (time, unit.clock.last))
+            given, last = (self._label(unit, t) for t in (time, latest))
             self._drop(unit, row, own, row_filter.time_problem(why, given, last))
 
     def _label(self, unit: Unit, time: float) -> Any:
