@@ -1,0 +1,146 @@
+"""Screens the terms by their scores, and fits the likeliest in full."""
+
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from rpe.diagnosis.delays import SHIFTS, find_delays
+from rpe.diagnosis.fitting.descent import best_of, settle
+from rpe.diagnosis.fitting.fitted import Fitted
+from rpe.diagnosis.library.catalogue import USUAL, Catalogue
+from rpe.diagnosis.library.draft import Draft
+from rpe.diagnosis.library.term import Declared, Term
+from rpe.diagnosis.screening import Probes, Screened, screen, screened
+from rpe.diagnosis.trial import Fits, Trial, try_term
+
+Progress = Callable[[str, float | None], None]
+Start = tuple[Screened, Fitted]  # a term, and the fit beside which it was screened
+
+MOST_REFITS, MOST_DELAYS = 7, 2  # lags, and the other forms of the best term, come on top
+MOST_CURVES = 1  # from each screening: they fit a little of anything, and would crowd out the rest
+WORTH_A_FIT = 0.5  # a p-value, allowing for how many were tried
+RIVAL = 0.2  # of the best score: a term with less is not fitted
+SAME = 1e-3  # the relative difference of two scores that shows them to be of one term
+GUESSES = 3  # the tests that a knee or a lag counts for, since it is tried at several values
+
+
+class Search:
+    def __init__(self, base: Fits, progress: Progress) -> None:
+        self.base, self.progress = base, progress
+        self.screened: list[Screened] = []
+        self.trials: list[Trial] = []
+        self.untested: list[str] = []
+        self.notes: list[str] = []
+        self._declared = self._in_library = 0.0  # how many were tried, each by its prior odds
+
+    def allowing_for_all(self, term: Term, chance: float) -> float:
+        """Bonferroni's p-value, with more of the allowance for the plainer terms."""
+        tried = self._declared if isinstance(term, Declared) else self._in_library
+        return min(chance * tried * math.exp(term.complexity), 1.0)
+
+    def among_declared(self, terms: list[Declared]) -> None:
+        base, draft = self.base.fitted, Draft(self.base.fitted.problem.model)
+        for term in terms:
+            term.write(draft, term.values)
+        problem = base.problem.of(draft.model())
+        freed = problem.at(problem.values_from(base.named), base.noise, base.ranges)
+        names = np.array(problem.names)[problem.is_free]
+        for term in terms:
+            own = freed and base.residuals.own_part(freed.gradients[:, names == term.name])
+            if own is not None and (score := base.residuals.score(own)):
+                self.screened.append(screened(term, score, base.residuals))
+            else:
+                self.untested.append(term.name)
+                self.notes.append(f"The data cannot tell {term.name} from the free parameters.")
+        self._declared = len(self.screened)
+        likeliest = sorted(self.screened, key=lambda each: -each.gain)[:MOST_REFITS]
+        self._fit([(each, base) for each in likeliest])
+
+    def in_library(self, is_dated: bool) -> None:
+        self.progress("screening terms", None)
+        base, free = self.base.fitted, self.base.free
+        probes, screens, inputs = Probes(base), list[list[Start]](), list[str]()
+        # A learned noise takes up much of a large missing term, and a free run does not.
+        for near in [base] if free is None or base.noise.is_white else [base, free]:
+            if probed := probes.at(near):
+                signals = probes.signals(probed)
+                terms = Catalogue(Draft(base.problem.model), base.problem.plan, signals, is_dated)
+                screens.append([(each, near) for each in screen(probes, probed, signals, terms)])
+                inputs, left_out = signals.inputs, signals.left_out
+        if not screens:
+            return self.notes.append("No terms were tried: the equations have no slope for some.")
+        if left_out:
+            self.notes.append(f"No terms were tried in {len(left_out)} of the signals.")
+        own = [each for each, _ in screens[0]]
+        self.screened += own
+        self._in_library = sum(map(_tries, own)) + math.exp(-USUAL) * len(SHIFTS) * len(inputs)
+        chances = (self.allowing_for_all(e.term, e.chance) for e, _ in itertools.chain(*screens))
+        if not base.is_exact and (
+            self.base.follows_inputs or min(chances, default=1) < WORTH_A_FIT
+        ):
+            self._fit_likeliest(screens, inputs)
+        return None
+
+    def _fit_likeliest(self, screens: list[list[Start]], inputs: list[str]) -> None:
+        base, first = self.base.fitted, len(self.trials)
+        self._fit(_shortlist(screens))
+        self.progress("looking for dead time", None)
+        delays = sorted(find_delays(base, inputs), key=lambda delay: -delay[2])
+        has_lag = any(trial.term.driver and trial.fitted.cost < base.cost for trial in self.trials)
+        for term, values, gain in delays[:MOST_DELAYS]:
+            if gain < term.complexity and not has_lag:  # which a part of a sample would look like
+                continue
+            self.trials += filter(None, [try_term(self.base, base, term, term.values, values)])
+        for best in sorted(self.trials[first:], key=lambda trial: trial.fitted.cost)[:1]:
+            tried = {trial.term.form for trial in self.trials}
+            forms = (start for start in screens[0] if start[0].term.name == best.term.name)
+            self._fit([start for start in forms if start[0].term.form not in tried])
+            self._refit_base(best.fitted)
+
+    def _fit(self, starts: list[Start]) -> None:
+        for i, (each, near) in enumerate(starts):
+            self.progress(f"fitting {each.term.name}", i / len(starts))
+            self.trials += filter(None, [try_term(self.base, near, each.term, each.values, {})])
+
+    def _refit_base(self, other: Fitted) -> None:
+        """Or else a term would be credited with a better maximum that its fit happened on."""
+        base, problem = self.base.fitted, self.base.fitted.problem
+        if not other.noise.is_white:
+            start = problem.at(problem.values_from(other.named), other.noise, base.ranges)
+            self.base = Fits(best_of([base, start and settle(start)]) or base, self.base.free)
+
+
+def _tries(each: Screened) -> float:
+    has_guess = len(each.term.shapes) < len(each.term.parameters)
+    return math.exp(-each.term.complexity) * (GUESSES if has_guess else 1)
+
+
+def _shortlist(screens: list[list[Start]]) -> list[Start]:
+    """In turn from each screening. A score understates a lag, so the best of each is added."""
+    ranked = [*map(_distinct, screens)]
+    strong = [[s for s in starts if s[0].gain >= RIVAL * starts[0][0].gain] for starts in ranked]
+    chosen: dict[str, Start] = {}
+    for start in filter(None, itertools.chain(*itertools.zip_longest(*strong))):
+        if len(chosen) < MOST_REFITS:
+            chosen.setdefault(start[0].term.name, start)
+    lags = [start for start in screens[0] if start[0].term.driver and not start[0].term.shapes]
+    for table in ("outputs", "inputs"):
+        own = (start for start in lags if start[0].term.place.table == table)
+        best = max(own, key=lambda start: start[0].gain, default=None)
+        if best and best[0].merit > 0:
+            chosen.setdefault(best[0].term.name, best)
+    return [*chosen.values()]
+
+
+def _distinct(starts: list[Start]) -> list[Start]:
+    """Best first, and of those that are one term in two guises, only the plainer."""
+    kept: list[Start] = []
+    for start in sorted(starts, key=lambda start: start[0].term.complexity):
+        gain = start[0].gain
+        if gain > 0 and not any(abs(other.gain / gain - 1) < SAME for other, _ in kept):
+            kept.append(start)
+    kept.sort(key=lambda start: -start[0].merit)
+    curves = [start for start in kept if start[0].term.follows and len(start[0].term.shapes) > 1]
+    return [start for start in kept if start not in curves[MOST_CURVES:]]
