@@ -75,7 +75,7 @@ def run_fleet(
             if not fleet.names:
                 raise DataError(f"{stream.name} has no samples of any unit")
         outputs.close()
-        table = _results(fleet, is_whole=bool(given.json or given.report))
+        table = _results(fleet, not given.json, bool(given.json or given.report))
     _print_result(session, table, given, views.subject)
     raise Exit(128 + signal if signal else 2 * bool(table["error"].notna().all()))
 
@@ -100,11 +100,12 @@ def _resume(journal: Journal, setup: Setup, checkpointer: Checkpointer) -> None:
     console.say(f"resumed from sample {checkpointer.resumed_from:,}")
 
 
-def _results(fleet: Fleet, is_whole: bool) -> pd.DataFrame:
-    """Unless it `is_whole`, the worst come first, and only those that are shown have notes."""
-    rows = fleet.results(range(len(fleet.names)), is_whole)
-    if not is_whole:
+def _results(fleet: Fleet, is_sorted: bool, has_all_notes: bool) -> pd.DataFrame:
+    """If it `is_sorted`, the worst come first. Those that are shown always have their notes."""
+    rows = fleet.results(range(len(fleet.names)), has_all_notes)
+    if is_sorted:
         rows = dict(sorted(rows.items(), key=lambda p: (not p[1]["error"], not p[1].get("faults"))))
+    if not has_all_notes:
         rows |= fleet.results([*rows][: many.SHOWN], True)
     are_numbers = all(re.fullmatch("0|-?[1-9][0-9]{0,14}", name) for name in fleet.names)
     labels = [int(name) if are_numbers else name for name in fleet.names]
