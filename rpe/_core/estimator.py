@@ -71,10 +71,9 @@ class Estimator(Engine, Saved, Tabled):
             history.values = history.values[: len(rows.values)]
         trajectory = history.trajectory(index := self._labels(rows))
         if "innovation_sd" in keep:
-            schema = self._schema
-            signals = pd.DataFrame(rows.values[:, :-1], index, [*schema.outputs, *schema.inputs])
-            inputs, sd = signals[[*schema.inputs]], history.table("innovation_sd", index)
-            trajectory._details.update(signals=signals, inputs=inputs, innovation_sd=sd)
+            names = [*self._schema.outputs, *self._schema.inputs]
+            trajectory._details["signals"] = pd.DataFrame(rows.values[:, :-1], index, names)
+            trajectory._details["innovation_sd"] = history.table("innovation_sd", index)
         return trajectory, error
 
     def _meet(self, table: Any) -> None:

@@ -1,6 +1,7 @@
 """A trace as the live page's charts, in JSON's types."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from rpe.report.trace import TIME, Trace, Zone, as_labels
 MOST_PANELS, MOST_INPUTS = 12, 6
 BUCKETS = 400
 LIMIT = 3.0  # standard deviations of an error, as on a Shewhart chart
+MARGIN = 1.15  # times the usual limit, that the errors' axis reaches at least
 SPANS = {"minute": 60, "10 minutes": 600, "hour": 3600, "6 hours": 21_600, "day": 86_400}
 SPANS |= {"week": 604_800, "30 days": 2_592_000}
 LEAST_SHOWN = 10  # samples in a range that is offered
@@ -29,11 +31,18 @@ def charts_of(trace: Trace, last: float, blamed: list[str]) -> dict[str, Any]:
     ranges = _ranges(rows, trace.zone)
     history = trace.tables(rows[rows[:, TIME] >= rows[-1, TIME] - last])
     history.faults, times = pd.DataFrame({"name": blamed}), times_of(history)
-    panels = panels_of(history)[:MOST_PANELS]
-    inputs = [Panel(str(name), "input", c.to_numpy()) for name, c in history.inputs.items()]
+    signals = {str(name): column.to_numpy() for name, column in history.signals.items()}
+    panels = [  # as they came: with any offset, and before there is a prediction
+        replace(p, readings=signals.get(p.name, p.readings)) if p.readings is not None else p
+        for p in panels_of(history)[:MOST_PANELS]
+    ]
+    inputs = [Panel(n, "input", v) for n, v in signals.items() if n not in history.prediction]
     at = sum(panel.readings is not None or panel.is_error for panel in panels)
     panels[at:at] = inputs[:MOST_INPUTS]
-    charts = [_chart(p, times, history.innovation_sd.get(p.name)) for p in panels]
+    # An output's limits go with its errors, or if those have no room, around its prediction.
+    limited = {p.name: p for p in panels if p.is_error or p.readings is not None}
+    deviations = {id(p): history.innovation_sd.get(name) for name, p in limited.items()}
+    charts = [_chart(panel, times, deviations.get(id(panel))) for panel in panels]
     return {"panels": charts, "ranges": ranges}
 
 
@@ -62,9 +71,11 @@ def _chart(panel: Panel, times: "pd.Index[Any]", error_sd: Any) -> dict[str, Any
     places, (low, high) = as_places(times), panel.band or (None, None)
     given = {"line": panel.line, "readings": panel.readings, "low": low, "high": high}
     limits = panel.limits(places)
-    if panel.is_error and error_sd is not None and error_sd.notna().any():
-        given |= {"upper": LIMIT * error_sd.to_numpy(), "lower": -LIMIT * error_sd.to_numpy()}
-        if limits and np.isfinite(reach := 1.15 * LIMIT * float(error_sd.median())):
+    if error_sd is not None and error_sd.notna().any():
+        centre, width = 0.0 if panel.is_error else panel.line, LIMIT * error_sd.to_numpy()
+        given |= {"upper": centre + width, "lower": centre - width}
+        reach = MARGIN * LIMIT * float(error_sd.median())
+        if limits and panel.is_error and np.isfinite(reach):
             limits = min(limits[0], -reach), max(limits[1], reach)
     elif panel.is_health:
         given["upper"] = np.ones(len(times))

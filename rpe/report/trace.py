@@ -17,7 +17,7 @@ SAMPLE, TIME = 0, 1  # a row's first columns
 LEFT, WHOLE = 0.7, 0.6  # of the room, after thinning; and the share of that for the latest samples
 TABLES = (
     *("params", "stderr", "gain", "state", "state_sd", "prediction", "innovation", "gain_sd"),
-    *("innovation_sd", "status", "inputs"),
+    *("innovation_sd", "status", "signals"),
 )
 
 Names = dict[str, list[str]]  # of each table's columns, in a row's order
@@ -63,7 +63,7 @@ class Trace:
         return zip(self.names, np.split(rows, ends, axis=1)[1:], strict=False)
 
     def tables(self, rows: Matrix) -> History:
-        """Some of its rows, with the members of a trajectory, and `inputs` and `innovation_sd`."""
+        """Some of its rows, with the members of a trajectory, and `signals` and `innovation_sd`."""
         times = as_labels(rows[:, TIME], self.zone)
         found: dict[str, Any] = dict.fromkeys((*TABLES, "health", "faults"), pd.DataFrame())
         found |= {k: pd.DataFrame(part, times, self.names[k]) for k, part in self._split(rows)}

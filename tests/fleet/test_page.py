@@ -89,6 +89,8 @@ def test_the_fleets_page_and_a_units_through_a_fault_and_a_restart(browser):  # 
         wait_for(lambda: span() == [0, 224.5])
         assert text_of(browser, "#unit") == IMAGE and "A fault stands" in text_of(browser, "h1")
         assert "input" in text_of(browser, "#charts")
+        readings = browser.execute_script(f"return {CHARTS}[0].data[1].y")
+        assert readings == pytest.approx(tables[IMAGE]["y"][:450].tolist())
         limits = f"return {CHARTS}[1].data.filter(t => t.name == 'limit').map(t => t.y.at(-1))"
         # The noise is 0.316 at the sensor, and a little more in the state.
         assert browser.execute_script(limits) == pytest.approx([-1.05, 1.05], abs=0.15)

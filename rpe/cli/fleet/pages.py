@@ -25,8 +25,8 @@ ROOM = 1_200  # samples of a unit's trace
 class Pages:
     def __init__(self, group: Group, layout: History) -> None:
         self._group, schema, size = group, group.estimator._schema, group.store.size
-        self._signals, self._outputs = (*schema.outputs, *schema.inputs), len(schema.outputs)
-        self._names = layout.names | {"inputs": [*schema.inputs]}
+        self._signals = (*schema.outputs, *schema.inputs)
+        self._names = layout.names | {"signals": [*self._signals]}
         self._rooms = group.spill.zeros((size, ROOM, width_of(self._names)))
         self._counts = np.zeros(size, int)
         self._hearing = np.zeros((size, silence.SIGNALS + len(self._signals)))
@@ -39,7 +39,7 @@ class Pages:
         ranks = np.arange(len(slots)) - np.repeat(starts, counts)
         numbers = np.repeat(self._group.store.arrays["feed.samples"][own] - counts, counts) + ranks
         times = np.where(rows.kinds >= DATE, rows.dates // 1000 / 1e6, rows.values[:, -1])
-        whole = np.column_stack([numbers, times, history, rows.values[:, self._outputs : -1]])
+        whole = np.column_stack([numbers, times, history, rows.values[:, :-1]])
         fits = self._counts[own] + counts <= ROOM
         plain = np.repeat(fits, counts)
         self._rooms[slots[plain], (self._counts[slots] + ranks)[plain]] = whole[plain]
