@@ -27,6 +27,7 @@ class Needs:
     held: tuple[str, ...] = ()  # signals that keep their value from one entry to the next
     paced_by: tuple[str, ...] = ()  # if any, only the times of these signals make rows
     wide: bool = False
+    units_mingle: bool = False  # so one unit's rows need not wait for the end of another's
 
 
 @dataclass

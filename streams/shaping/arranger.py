@@ -74,18 +74,23 @@ class Arranger:
             if needs.wide and find_layout(first.assign(_row=0), "_row", needs, self._pointwise):
                 raise Unreadable("its tags have no column of times by which to line them up.")
             return tables
-        times = instants(first[time])
+        unit = header_for(needs.unit, first.columns)
+        times = _within_units(first, instants(first[time]), unit)
         if layout := find_layout(first, time, needs, self._pointwise):
             spreader = Spreader(layout, needs, time, self._tally)
-            is_lone = len(first) >= LONE_ROWS and len([*layout.entries(first, None)]) == 1
+            rows = len(first) / max(first[unit].nunique(), 1) if unit else len(first)
+            is_lone = rows >= LONE_ROWS and len([*layout.entries(first, None)]) == 1
             is_unordered = (times < np.fmax.accumulate(times)).mean() > LATE
             if source.growing and is_unordered:
                 raise Unreadable("its tags are not in order of time. Read it without follow.")
-            if source.growing or (source.live and not (is_unordered or is_lone or needs.unit)):
+            must_wait = is_unordered or is_lone or (needs.unit and not needs.units_mingle)
+            if source.growing or (source.live and not must_wait):
                 self.open_ended = True
+                if unit:
+                    return _by_unit(spreader, tables, time, unit)
                 return _as_they_come(spreader, tables, time)
             return _chunks(spreader.whole(_whole(tables)))
-        if is_newest_first(_within_units(first, times, needs.unit)):
+        if is_newest_first(times):
             if source.growing:
                 raise Unreadable("its newest row comes first. Read it without follow.")
             logging.getLogger("streams").info(
@@ -102,10 +107,11 @@ class Arranger:
 
 def _within_units(table: pd.DataFrame, times: Column, unit: str | None) -> Column:
     """Times with only the steps from a unit's row to its next, since each has its own clock."""
-    if (header := header_for(unit, table.columns)) is None:
+    if unit is None:
         return times
-    steps = pd.Series(times).groupby(pd.factorize(table[header])[0]).diff()
-    return steps.fillna(0).cumsum().to_numpy()
+    codes = pd.factorize(table[unit])[0]
+    steps = pd.Series(times).groupby(codes).diff().fillna(0).to_numpy()
+    return steps[np.argsort(codes, kind="stable")].cumsum()
 
 
 def _as_they_come(
@@ -122,6 +128,31 @@ def _as_they_come(
             table, held = table.iloc[:start], [table.iloc[start:]] * int(start < len(table))
         yield spreader.part(table) if len(table) else pd.DataFrame()
     yield from map(spreader.part, held)
+
+
+def _by_unit(
+    spreader: Spreader, tables: Iterator[pd.DataFrame], time: str, unit: str
+) -> Iterator[pd.DataFrame]:
+    """The same for each of several units, whose entries mingle."""
+    held: list[pd.DataFrame] = []
+    for table in tables:
+        if len(table):
+            table = _whole(iter([*held, table]))
+            signals, wanted = spreader.signals_by_row(table, unit)
+            times, ready = instants(table[time]).tolist(), list[int]()
+            waiting: dict[int, list[int]] = {}
+            for row, own in enumerate(pd.factorize(table[unit])[0].tolist()):
+                if own in waiting and times[waiting[own][0]] != times[row]:
+                    ready += waiting.pop(own)
+                waiting.setdefault(own, []).append(row)
+                if wanted and len({name for r in waiting[own] for name in signals[r]}) == wanted:
+                    ready += waiting.pop(own)
+            rest = sorted(chain(*waiting.values()))
+            table, held = table.iloc[ready], [table.iloc[rest]] * bool(rest)
+        yield spreader.part(table) if len(table) else pd.DataFrame()
+    yield from (
+        spreader.part(t.iloc[np.argsort(pd.factorize(t[unit])[0], kind="stable")]) for t in held
+    )
 
 
 def _whole(tables: Iterator[pd.DataFrame]) -> pd.DataFrame:

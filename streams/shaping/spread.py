@@ -71,6 +71,14 @@ class Spreader:
         names = [name for name, _ in self._layout.entries(table, None)]
         return bool(self._needs.signals) and all(header_for(n, names) for n in self._needs.signals)
 
+    def signals_by_row(self, table: pd.DataFrame, unit: str) -> tuple[list[list[str]], int]:
+        """The needed ones that each row brings, and how many are needed."""
+        found: list[list[str]] = [[] for _ in range(len(table))]
+        for name, own in self._layout.entries(table, unit):
+            for row in own.rows.tolist() if header_for(name, self._needs.signals) else ():
+                found[row].append(name)
+        return found, len(self._needs.signals)
+
     def _spread(
         self, table: pd.DataFrame, entries: dict[str, Entries], unit: str | None, in_order: bool
     ) -> pd.DataFrame:

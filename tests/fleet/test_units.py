@@ -132,6 +132,22 @@ def test_units_may_differ_in_their_kind_of_time(out):
     assert history.loc[history["loop"] == "a", "t"].astype(float).tolist() == [*tables["a"]["t"]]
 
 
+@pytest.mark.parametrize("chunk", [300, 1 << 20])
+def test_a_growing_table_of_tags_is_spread_for_each_unit(chunk, monkeypatch):
+    """As a historian writes it: at each time, one tag for all units and then the next tag."""
+    monkeypatch.setattr("streams.sources.source.CHUNK_SIZE", chunk)
+    tables = pair(60)
+    tables["b"]["t"] -= 1000
+    own = units.own_runs(tables, "run", MODEL, *QUICK)
+    parts = [
+        table.assign(loop=name, tag=tag, value=table[tag])[["t", "loop", "tag", "value"]]
+        for tag in "uy"
+        for name, table in tables.items()
+    ]
+    pd.concat(parts).sort_index(kind="stable").to_csv("fleet.csv", index=False)
+    assert_as_own_runs(outcome(*FLEET, "--follow", "--samples", 120), own)
+
+
 def test_the_summary_puts_the_worst_first_and_a_report_is_written():
     write(pair())
     result = invoke(*FLEET, "--alarms", "alarms.csv", "--report", "report.html")

@@ -43,6 +43,7 @@ def run_fleet(
     """`given` holds the options that a fleet shares with a single run."""
     checkpointer = Checkpointer(given.checkpoint, given.checkpoint_every or 20_000)
     needs, schema, estimator = needs_of(runner, by, time), schema_of(runner), estimator_of(runner)
+    needs = dataclasses.replace(needs, units_mingle=True)
     is_here = cluster in (None, "local")
     folder = str(given.checkpoint.resolve().parent) if given.checkpoint and is_here else None
     setup = Setup(runner, by, given.strict, bool(given.out), bool(views.roster), folder)

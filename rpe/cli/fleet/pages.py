@@ -1,6 +1,7 @@
 """What the live page shows of a group's units. Their traces lie on the disk."""
 
 import copy
+import time
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,7 @@ class Pages:
             self._group.spill.release(int(slot))
 
     def greet(self, slots: Indices, now: float) -> None:
-        """Their silence counts from now, if they are new."""
+        """Their silence counts from now, if they are new, or come from a run with no page."""
         new = slots[self._hearing[slots, silence.HEARD] == 0]
         self._hearing[new] = silence.heard(self._hearing[new], False, now)
 
@@ -71,6 +72,7 @@ class Pages:
     def overview(self, numbers: Indices) -> Overview:
         """Of the first slots, whose units have these numbers."""
         group, count = self._group, len(numbers)
+        self.greet(np.arange(count), time.time())
         arrays, units, ledgers = group.store.arrays, group.units[:count], group.store.ledgers
         table = {name: arrays[f"feed.{name}"][:count].copy() for name in ("samples", "skipped")}
         faults = [ledgers[slot].faults if slot in ledgers else () for slot in range(count)]
@@ -94,6 +96,7 @@ class Pages:
 
     def view(self, slot: int) -> dict[str, Any]:
         """For `board_of`. It is read from a copy, since describing a fault may revise its size."""
+        self.greet(np.array([slot]), time.time())
         unit, trace = self._group.units[slot], self._trace(slot)
         trace.room = trace.rows.copy()
         with self._group.unit(slot) as runner:

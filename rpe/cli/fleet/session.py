@@ -108,7 +108,7 @@ class FleetSession:
         if not len(table) or not len((named := self.batcher.named(table))[0]):
             return
         batch = self.batcher.batch(*named, self.fleet.numbers)
-        if self.pace and len(batch):
+        if self.pace and len(batch) and not self._stopper.signal:
             with self._stopper.waiting():
                 self.pace.wait_for(self._times(batch))
         began = time.perf_counter()
