@@ -19,6 +19,7 @@ from rpe.report import silence
 from rpe.report.roster import Overview, Roster
 from rpe.report.server import Server
 from rpe.report.trace import Trace
+from streams.live.inbox import LOSSES
 from tests import systems
 from tests.fleet import units
 from tests.fleet.units import QUICK, running
@@ -148,7 +149,8 @@ def test_a_single_runs_drops_and_silent_signals_show_and_its_charts_outlast_it()
         url = address()
         counters = {k: v for k, v in metrics(url).items() if k[0].endswith("_total")}
         assert {("rpe_alarms_total", kind) for kind in KINDS} < counters.keys()
-        assert ("rpe_dropped_total", "malformed") in counters and not any(counters.values())
+        assert {("rpe_dropped_total", kind) for kind in ("malformed", *LOSSES)} < counters.keys()
+        assert not any(counters.values())
         send("t,u,y\n0,1,inf\n")
         wait_for(lambda: health(url)["dropped"] == {"malformed": 1})
         send("too,many,fields,here\n")

@@ -11,6 +11,7 @@ import pytest
 
 import rpe
 from rpe.cli.fleet import fleet
+from rpe.cli.fleet.journal import Journal
 from tests.cli.test_commands import MODEL, invoke
 from tests.estimators.subjects import dated
 from tests.fleet import units
@@ -182,3 +183,16 @@ def test_a_checkpoint_that_is_not_this_fleets_is_refused_and_left():
         assert Path(name).read_bytes() == before
     result = invoke(*FLEET, "--by", "lop", "--checkpoint", "new")
     assert result.exit_code == 2 and "no column 'lop'" in result.stderr
+
+
+def test_a_runs_mark_is_rebuilt_from_its_changes():
+    rng, run = np.random.default_rng(0), {"count": 0, "place": {"units": [[0, "new"]] * 40}}
+    with closing(Journal("state")) as journal:
+        for count in range(100):
+            entries = run["place"]["units"][: rng.integers(30, 900)] + [[count, "new"]] * 5
+            entries[rng.integers(len(entries))] = [count, "changed"]
+            run = {"count": count, "place": {"units": entries}} | (
+                {"more": 1} if count > 50 else {}
+            )
+            journal.set_run(run)
+            assert journal.run() == run
