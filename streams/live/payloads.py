@@ -76,6 +76,7 @@ class Payloads:
         named = content.pop(by, None) if by and isinstance(content, dict) else None
         if named is not None and (unit is None or by != UNIT):
             unit = named = str(named).removesuffix(".0" * (type(named) is float))
+        cells: dict[str, Cell]
         if not isinstance(content, dict):
             cells, time, whole = {route.name: self._bare(content, route)}, None, False
         else:
