@@ -86,6 +86,8 @@ def start_units(folder: Path, units: int, *options: str) -> None:
         *command("first.csv", "--checkpoint", "state", *options)[3:],
     ]
     subprocess.run(words, cwd=folder, check=True, capture_output=True)
+    for name in "out.csv", "alarms.jsonl":
+        (folder / name).unlink(missing_ok=True)
     with contextlib.closing(Journal(folder / "state")) as journal:
         content, batch = journal.snapshot(0), journal.snapshot_batches()[0]
         for unit in range(1, units):

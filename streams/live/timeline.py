@@ -13,7 +13,7 @@ from streams.live.rows import Row, Time, instant, is_label, kind_of, value_of
 from streams.tally import Tally
 
 MOST_MESSAGES, MOST_BYTES = 20_000, 16_000_000  # held at once
-PER_UNIT = 10  # further messages for each unit
+PER_UNIT, TIMES_PER_UNIT = 10, 2  # further messages for each unit, and of how many times
 REMEMBERED = 1_000  # messages already passed on; an older repeat is dropped as late
 AGREEING = 3  # times in a row that show a clock to have been reset
 FAR_BACK = 20.0  # gaps; after a shorter step back, the clock is waited for
@@ -98,7 +98,13 @@ class Timeline:
     def release(self, now: float) -> list[Row]:
         """The rows that are due, or for which there is no more room."""
         due, most = self._due, MOST_MESSAGES + PER_UNIT * (len(self._units) - 1)
-        while due and (due[0][0] <= now or self._messages > most or self._bytes > MOST_BYTES):
+        times = MOST_MESSAGES + TIMES_PER_UNIT * (len(self._units) - 1)
+        while due and (
+            due[0][0] <= now
+            or len(due) > times
+            or self._messages > most
+            or self._bytes > MOST_BYTES
+        ):
             when, unit = due.popleft()
             if when > now and unit.keys:
                 self._pass_first(unit)

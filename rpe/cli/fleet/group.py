@@ -24,8 +24,6 @@ from rpe.scale.bank_loop import run_chosen
 from rpe.scale.store import Store, estimator_of, named_blocks
 from rpe.scale.worker import Job, Worker
 
-RELEASE_EVERY = 64  # rows a unit, between two releases of the pages that they have written
-
 
 @dataclass
 class Pass:
@@ -46,7 +44,7 @@ class Group(Worker):
     def __init__(self, first: Any, size: int, folder: str | None, strict: bool) -> None:
         self.spill = Spill(folder)
         super().__init__(Store(first, size, {}, self.spill.zeros))
-        self._run_chosen, self._unreleased = run_chosen.bind(self.loop).run, 0
+        self._run_chosen = run_chosen.bind(self.loop).run
         self._arrays = [*self.store.copied.values(), *self.store.pointed.values()]
         length = self.feed.fields["rows"].slot + 1  # in the table, it follows the address
         self.loop.row_count = self.feed.addresses[0] + ctypes.sizeof(ctypes.c_int64) * length
@@ -69,10 +67,7 @@ class Group(Worker):
                 work.seconds[slot] = time.process_time() - began
                 loop.at += 1
         self.feed.rows = self.feed.history = np.empty((0, 0))
-        self._unreleased += len(work.values)
-        if self._unreleased > RELEASE_EVERY * self.store.size:
-            self.spill.release()
-            self._unreleased = 0
+        self.spill.release()
 
     def _finish(self, work: Pass, at: int, status: int) -> None:
         """Answer the kernel as a single run would, to the end of one unit's rows."""

@@ -50,6 +50,7 @@ class Pages:
             trace.extend(whole[start : start + count])
             self._counts[slot] = trace.count
             self._group.spill.release(int(slot))
+        self._group.spill.release()
 
     def greet(self, slots: Indices, now: float) -> None:
         """Their silence counts from now, if they are new, or come from a run with no page."""
