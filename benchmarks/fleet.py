@@ -28,7 +28,7 @@ from rpe.errors import DataError
 from tests import systems
 from tests.live.peers import Mosquitto, until
 
-MODEL, STARTED, MESSAGES = systems.MODELS / "first_order.toml", 4_000, 300_000
+MODEL, STARTED, MESSAGES = systems.MODELS / "first_order.toml", 4_000, 200_000
 BARE = """
 import json, sys
 from paho.mqtt.client import CallbackAPIVersion, Client
