@@ -1,17 +1,25 @@
 """Weighs the accounts of a model's errors against each other: a term, a movement, or neither."""
 
+from typing import Any
+
 import numpy as np
+from scipy.stats import spearmanr
 
 from rpe._jit.block import Matrix
 from rpe.diagnosis.diagnosis import Account, Path
-from rpe.diagnosis.library.term import Declared
+from rpe.diagnosis.library.draft import Draft
+from rpe.diagnosis.library.signals import Signals
+from rpe.diagnosis.library.term import Cycle, Declared
+from rpe.diagnosis.load import evened
 from rpe.diagnosis.movements import AS_GOOD, find_movements, path_of
-from rpe.diagnosis.ranking import Ranking
-from rpe.diagnosis.search import Progress, Search
+from rpe.diagnosis.search.ranking import Ranking
+from rpe.diagnosis.search.search import Progress, Search
 from rpe.diagnosis.table import LEVELS, Row
 from rpe.diagnosis.trial import Fits, Trial
 
 OUTDONE = 1.5  # times a term's gain: a movement in time that gains so much may be its cause
+FAR = 5.0  # times both its guess and its estimate: a parameter that a term moves so far is told
+ONE_WAY = 0.95  # a signal's rank correlation with time, beyond which the two cannot be told apart
 DISTURBED = 1.2  # times the error one step ahead: a free run that errs by more has a disturbance
 
 
@@ -33,11 +41,15 @@ class Findings:
         self.movements = self._in_time = find_movements(self.base, None)
         paying = self._ranking.paying
         paying[:] = [trial for trial in paying if not self._is_outdone(trial)]
+        self.cycle = paying[0] if paying and isinstance(paying[0].term, Cycle) else None
+        paying[:] = [trial for trial in paying if not isinstance(trial.term, Cycle)]
         self.best = best = paying[0] if paying else None
         if best:
             left = find_movements(best, self._gain(best))
             self.movements = [each for each in left if each.parameter in base.fitted.named]
             self._note_rival(best)
+            self._note_upheaval(best)
+            self._note_feedback(best)
         fitted = self.base.fitted
         is_held = not fitted.is_exact and fitted.residuals.is_held_back(LEVELS["whiteness"])
         if is_held and not best:
@@ -61,11 +73,37 @@ class Findings:
         return min(costs[0], movement.cost) - costs[1] < self._gain(trial) / 2
 
     def _note_rival(self, best: Trial) -> None:
-        for movement in self._in_time[:1]:
-            if movement.gain.held_out > AS_GOOD * self._gain(best) and best.term.follows:
+        if not (signal := best.term.follows):
+            return
+        values = Signals(best.fitted, {})[signal]
+        is_one_way = abs(spearmanr(values, np.arange(len(values)))[0]) > ONE_WAY
+        if is_one_way or any(m.gain.held_out > AS_GOOD * self._gain(best) for m in self._in_time):
+            self.notes.append(
+                f"A change over time would fit about as well as one with {signal}. To tell the two "
+                f"apart, record {signal} going both up and down."
+            )
+
+    def _note_feedback(self, best: Trial) -> None:
+        term, plan = best.term, best.fitted.problem.plan
+        if term.place.table == "outputs" and plan.states and not term.driver:
+            for name in sorted(
+                Draft(best.fitted.problem.model).names_in(term.formula) & {*plan.schema.inputs}
+            ):
                 self.notes.append(
-                    f"A change of {movement.parameter} over time would fit about as well. To tell "
-                    f"the two apart, record {best.term.follows} going both up and down."
+                    f"If a controller sets {name} from {term.place.name}, the first term may show "
+                    "that feedback and not the plant."
+                )
+
+    def _note_upheaval(self, best: Trial) -> None:
+        """A term can fit by giving the parameters other meanings than the user's."""
+        guesses, before = self.base.fitted.problem.model.params, self.base.chosen.named
+        after, errors = best.estimates()
+        for name in self.base.fitted.problem.plan.parameters:
+            sizes = [abs(guesses[name]), abs(before[name])]
+            if abs(after[name]) > max(FAR * max(sizes), errors[name]) and guesses[name]:
+                self.notes.append(
+                    f"With the first term, {name} goes from {before[name]:.3g} to "
+                    f"{after[name]:.3g}. If that cannot be so, bound it and diagnose again."
                 )
 
     @property
@@ -74,18 +112,23 @@ class Findings:
         own = {term.place.name: term.follows} if term and term.follows else {}
         return own | {m.parameter: m.signal for m in self.movements if m.parameter not in own}
 
-    @property
     def errors(self) -> Matrix:
-        """A learned noise would hide where a parameter has moved."""
-        has_moved = self._in_time and not self.best
-        return (self._in_time[0].subject if has_moved else self.base.fitted).errors
+        """To be tested in time. A learned noise would hide where a parameter has moved."""
+        if self.best or self._in_time:
+            return (self.base.fitted if self.best else self._in_time[0].subject).errors
+        errors, notes = evened(self.base.fitted)
+        self.notes += notes
+        return errors
 
     def rows(self) -> list[Row]:
         """Beside declared candidates, the library's terms are listed only if they pay."""
-        rows = self._ranking.rows()
+        cycles = {
+            each.term.name for each in self._ranking.search.screened if isinstance(each.term, Cycle)
+        }
+        rows = [row for row in self._ranking.rows() if row.name not in cycles]
         return [r for r in rows if r.significant or r.name in self._declared or not self._declared]
 
-    def account(self) -> Account:
+    def account(self, times: Any) -> Account:
         fitted, free, after = self.base.fitted, self.base.free, self.best and self.best.free
         disturbed = np.flatnonzero(free.sizes > DISTURBED * fitted.sizes).tolist() if free else []
         return Account(
@@ -96,6 +139,8 @@ class Findings:
             disturbed=disturbed,
             follows_inputs=self.base.follows_inputs,
             shares={movement.parameter: movement.explains for movement in self.movements},
+            steps={m.parameter: m.step for m in self.movements if m.step is not None},
+            times=times,
             paths=[self._path(name, signal) for name, signal in self.follows.items()],
         )
 
@@ -104,4 +149,4 @@ class Findings:
             if (movement.parameter, movement.signal) == (name, signal):
                 return path_of(movement.subject, name, signal)
         assert self.best
-        return path_of(self.base.chosen.under(self.best.chosen.noise), name, signal)
+        return path_of(self.base.chosen.under(self.best.fitted.noise), name, signal)

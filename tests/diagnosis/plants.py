@@ -49,7 +49,7 @@ class Plant:
 
     def records(self, seeds, count=1200, on=1, disturbance=0.0):
         """Each with the noise's sd. `clean` is the plant's own answer, and `y` the reading."""
-        randoms = [np.random.default_rng([seed, len(self.model)]) for seed in seeds]
+        randoms = [np.random.default_rng([seed, *self.names[0].encode()]) for seed in seeds]
         tables = [
             pd.DataFrame({**self.inputs(r, count), "decoy": weather(r, count)}) for r in randoms
         ]

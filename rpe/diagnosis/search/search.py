@@ -6,20 +6,21 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rpe.diagnosis.delays import SHIFTS, find_delays
 from rpe.diagnosis.fitting.descent import best_of, settle
 from rpe.diagnosis.fitting.fitted import Fitted
 from rpe.diagnosis.library.catalogue import USUAL, Catalogue
 from rpe.diagnosis.library.draft import Draft
 from rpe.diagnosis.library.term import Declared, Term
-from rpe.diagnosis.screening import Probes, Screened, screen, screened
+from rpe.diagnosis.search.cycles import strongest_cycles
+from rpe.diagnosis.search.delays import SHIFTS, find_delays
+from rpe.diagnosis.search.screening import Probes, Screened, screen, screened
 from rpe.diagnosis.trial import Fits, Trial, try_term
 
 Progress = Callable[[str, float | None], None]
 Start = tuple[Screened, Fitted]  # a term, and the fit beside which it was screened
 
-MOST_REFITS, MOST_DELAYS = 7, 2  # lags, and the other forms of the best term, come on top
-MOST_CURVES = 1  # from each screening: they fit a little of anything, and would crowd out the rest
+# Full fits. Curves fit a little of anything, so they are counted apart from the rest.
+MOST_REFITS, MOST_CURVES, MOST_DELAYS = 5, 3, 2
 WORTH_A_FIT = 0.5  # a p-value, allowing for how many were tried
 RIVAL = 0.2  # of the best score: a term with less is not fitted
 SAME = 1e-3  # the relative difference of two scores that shows them to be of one term
@@ -48,8 +49,8 @@ class Search:
         freed = problem.at(problem.values_from(base.named), base.noise, base.ranges)
         names = np.array(problem.names)[problem.is_free]
         for term in terms:
-            own = freed and base.residuals.own_part(freed.gradients[:, names == term.name])
-            if own is not None and (score := base.residuals.score(own)):
+            column = freed.gradients[:, names == term.name] if freed else base.gradients[:, :0]
+            if score := base.residuals.score(base.residuals.own_part(column)):
                 self.screened.append(screened(term, score, base.residuals))
             else:
                 self.untested.append(term.name)
@@ -66,7 +67,10 @@ class Search:
         for near in [base] if free is None or base.noise.is_white else [base, free]:
             if probed := probes.at(near):
                 signals = probes.signals(probed)
-                terms = Catalogue(Draft(base.problem.model), base.problem.plan, signals, is_dated)
+                terms = [
+                    *Catalogue(Draft(base.problem.model), base.problem.plan, signals, is_dated)
+                ]
+                terms += strongest_cycles(base) if base.problem.is_disturbed else ()
                 screens.append([(each, near) for each in screen(probes, probed, signals, terms)])
                 inputs, left_out = signals.inputs, signals.left_out
         if not screens:
@@ -121,17 +125,20 @@ def _shortlist(screens: list[list[Start]]) -> list[Start]:
     """In turn from each screening. A score understates a lag, so the best of each is added."""
     ranked = [*map(_distinct, screens)]
     strong = [[s for s in starts if s[0].gain >= RIVAL * starts[0][0].gain] for starts in ranked]
-    chosen: dict[str, Start] = {}
+    terms, curves = dict[str, Start](), dict[str, Start]()
     for start in filter(None, itertools.chain(*itertools.zip_longest(*strong))):
-        if len(chosen) < MOST_REFITS:
-            chosen.setdefault(start[0].term.name, start)
+        term = start[0].term
+        if term.follows and len(term.shapes) > 1:
+            curves.setdefault(term.place.name, start)
+        elif len(terms) < MOST_REFITS:
+            terms.setdefault(term.name, start)
     lags = [start for start in screens[0] if start[0].term.driver and not start[0].term.shapes]
     for table in ("outputs", "inputs"):
         own = (start for start in lags if start[0].term.place.table == table)
         best = max(own, key=lambda start: start[0].gain, default=None)
         if best and best[0].merit > 0:
-            chosen.setdefault(best[0].term.name, best)
-    return [*chosen.values()]
+            terms.setdefault(best[0].term.name, best)
+    return [*terms.values(), *itertools.islice(curves.values(), MOST_CURVES)]
 
 
 def _distinct(starts: list[Start]) -> list[Start]:
@@ -141,6 +148,4 @@ def _distinct(starts: list[Start]) -> list[Start]:
         gain = start[0].gain
         if gain > 0 and not any(abs(other.gain / gain - 1) < SAME for other, _ in kept):
             kept.append(start)
-    kept.sort(key=lambda start: -start[0].merit)
-    curves = [start for start in kept if start[0].term.follows and len(start[0].term.shapes) > 1]
-    return [start for start in kept if start not in curves[MOST_CURVES:]]
+    return sorted(kept, key=lambda start: -start[0].merit)
