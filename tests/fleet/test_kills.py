@@ -1,5 +1,6 @@
 """The guarantees, through the real command: on a followed file, a pipe, a broker and a cluster."""
 
+import json
 import os
 import signal
 import subprocess
@@ -8,8 +9,10 @@ from pathlib import Path
 
 import psutil
 import pytest
+from typer.testing import CliRunner
 
-from tests.cli.test_commands import MODEL, invoke
+import streams
+from tests.cli.test_commands import MODEL, app, invoke
 from tests.fleet import units
 from tests.fleet.units import FILES, QUICK, assert_as_own_runs, ending, rows_written, running
 from tests.live.peers import until
@@ -51,9 +54,9 @@ def test_a_pipe_is_taken_as_it_comes_and_may_start_again(table, own):
         process.send_signal(signal.SIGTERM)
         process.wait(120)
         assert ending(process, 143)[0]["samples"] == 500
-    with running("-", "--by", "loop", *KEPT, stdin=subprocess.PIPE) as process:
-        process.stdin.write(b"".join(lines[:50] + lines[501:]))
-        assert_as_own_runs(ending(process), own)
+    again = b"".join(lines[:50] + lines[501:])
+    result = CliRunner().invoke(app, ["run", str(MODEL), "-", "--by", "loop", *KEPT], again)
+    assert_as_own_runs((json.loads(result.stdout), *units.written()), own)
 
 
 SLOW = """
@@ -84,31 +87,40 @@ def test_a_signal_in_a_long_step_keeps_its_rows(table, own):
     assert 0 < found[0]["resumed_from"] < 600
 
 
-@pytest.mark.parametrize("by", ["unit", "loop"], ids=["in the topic", "in the payload"])
-def test_a_broker_and_a_kill(broker, by):
+def test_a_broker_and_a_kill(broker):
     """The clocks lie far apart, and the names would be one if they were read as numbers."""
     names = ("89014103211118510720", "89014103211118510721", "<b>")
     tables = {name: faults.record(k, 250, "offset 5", 200) for k, name in enumerate(names)}
     tables = {name: t.assign(t=t["t"] + 1e5 * k) for k, (name, t) in enumerate(tables.items())}
     own = units.own_runs(tables, "run", MODEL, *QUICK)
-    messages = [
-        (f"plant/{row.pop('loop')}" if by == "unit" else "plant/all", row)
-        for row in units.interleaved(tables).to_dict("records")
-    ]
-    url = f"{broker.url}/plant/+?wait=0.1" + "&unit=1" * (by == "unit")
-    arguments = (url, "--by", by, *KEPT, "--samples", len(messages))
+    messages = [("plant/all", row) for row in units.interleaved(tables).to_dict("records")]
+    url = f"{broker.url}/plant/+?wait=0.1"
+    arguments = (url, "--by", "loop", *KEPT, "--samples", len(messages))
     with running(*arguments):
         until(lambda: "Sending SUBACK" in broker.log)
         broker.send([*messages[:400], ("plant/junk", "{")])
         until(lambda: rows_written() > 100)
     broker.send(messages[400:])
-    with running(*arguments) as process:
-        found = ending(process)
+    found = units.outcome("run", MODEL, *arguments)
     # With a checkpoint, a feed's end is no end of the record, so faults may still be on trial.
     assert found[0]["dropped"]["malformed"] == 1
     for name, (_, history, _) in own.items():
-        part = found[1][found[1][by] == name].drop(columns=by).reset_index(drop=True)
+        part = found[1][found[1]["loop"] == name].drop(columns="loop").reset_index(drop=True)
         assert part.equals(history)
+
+
+def test_a_topic_names_the_unit_of_each_signal(broker):
+    tables = {name: faults.record(k, 60) for k, name in enumerate("ab")}
+    own = units.own_runs(tables, "run", MODEL, *QUICK)
+    arguments = ("run", MODEL, f"{broker.url}/plant/+/+?unit=1&client_id=fleet", "--by", "unit")
+    with streams.open(arguments[2]):  # so that the broker keeps the messages
+        pass
+    broker.send(
+        (f"plant/{row['loop']}/{name}", {"t": row["t"], "value": row[name]})
+        for row in units.interleaved(tables).to_dict("records")
+        for name in "uy"
+    )
+    assert_as_own_runs(units.outcome(*arguments, *QUICK, "--samples", 120), own, "unit")
 
 
 def listeners(process):

@@ -91,11 +91,8 @@ class Sieve:
             given, unit.kind = self._label(unit, times[0]), UNTIMED
             self._drop(unit, row, row, f"the time {given} is far from those that follow")
             return []
-        if (times[1:2] < times[0]).any():  # with a gap to go by, it waits for the next
-            row_filter.expect_gap(unit.clock, times)
-        passed = unit.clock.admit(float(times[0]), row)[0]
         row_filter.expect_gap(unit.clock, times)
-        return passed
+        return unit.clock.admit(float(times[0]), row)[0]
 
     def drop_timed(self, unit: Unit, row: int, dropped: list[Dropped], latest: float) -> None:
         for (time, own), why in dropped:

@@ -24,11 +24,15 @@ from tests import systems
 from tests.fleet import units
 from tests.fleet.units import QUICK, running
 from tests.monitors import faults
-from tests.report.conftest import browser, chromium  # noqa: F401
 from tests.report.test_pages import errors, fetch, text_of, wait_for
 
 SCRIPT, IMAGE = "<script>window.ran = 1</script>", '"><img src=x onerror="window.ran = 1"> a&b#c/..'
 CHARTS = "[...document.querySelectorAll('.js-plotly-plot')]"
+
+
+@pytest.fixture(autouse=True)
+def here(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
 
 
 def address():
@@ -44,18 +48,18 @@ def metrics(url, query=""):
     return {(s.name, *s.labels.values()): s.value for f in families for s in f.samples}
 
 
-def listed(browser):  # noqa: F811
+def listed(browser):
     return browser.execute_script(
         "return [...document.querySelectorAll('#units tr')]"
         ".map(row => [row.cells[0].innerText, row.className])"
     )
 
 
-def test_the_fleets_page_and_a_units_through_a_fault_and_a_restart(browser):  # noqa: F811
+def test_the_fleets_page_and_a_units_through_a_fault_and_a_restart(browser):
     tables = {name: faults.record(k, 900) for k, name in enumerate([SCRIPT, "pump 10", "pump 9"])}
     tables[IMAGE] = faults.record(3, 900)
     tables[IMAGE].loc[300:499, "y"] += 5
-    tables["pump 10"].loc[:, "y"] *= 30  # far from the prior, which is worth a note
+    tables["pump 10"].loc[200, "y"] = -9999  # a gross error, which is worth a note
 
     def append(rows):
         table = units.interleaved({name: table[rows] for name, table in tables.items()})
@@ -124,7 +128,7 @@ def roster_of(count):
     return roster
 
 
-def test_ten_thousand_units_are_paged_and_found(browser):  # noqa: F811
+def test_ten_thousand_units_are_paged_and_found(browser):
     with Server("0", roster_of(10_000)) as server:
         browser.get(server.url)
         first = wait_for(lambda: listed(browser))
