@@ -76,6 +76,15 @@ def _note_outside(s: Spikes, c: int, value: float, time: float) -> bool:
         return False
     is_far = _is_far(s, c, value)
     is_believed = is_far and s.in_a_row[c] >= (MOST_IN_A_ROW if c < len(s.last) else 1)
+    if is_believed and c >= len(s.last) and s.count > EARLY and s.in_a_row[c] < MOST_IN_A_ROW:
+        # The range waits, since one wild value in it would hide all later ones.
+        ratio = value / s.value[c]
+        if ratio < 1 / FAR or ratio > FAR:  # it does not agree, so the first was alone
+            s.in_a_row[c] = 0
+        else:
+            forget(s, c)
+            s.in_a_row[c] += 1
+        return False
     if is_believed or not is_far:
         if is_believed:
             forget(s, c)

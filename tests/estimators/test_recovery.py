@@ -185,3 +185,10 @@ def test_a_sample_in_which_every_value_is_wild(at):
     estimator = rpe.ARX(0, 1, 1)
     estimator.run(y, u)
     assert [*estimator.params.values()] == pytest.approx([1, 2, 3, 4], abs=0.01)
+
+
+def test_two_unlike_wild_inputs_in_a_row_hide_no_later_one():
+    estimator = SUBJECTS["RPE"].make()
+    estimator.run(spoiled("u", [100, 101, 300], [-1e9, 4095, 4095]))
+    assert estimator.rejected == 3
+    assert_near(estimator, clean("RPE"))
