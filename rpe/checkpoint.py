@@ -65,6 +65,13 @@ MIGRATIONS = {
     ),
 }
 
+# Early files of the present format lack these too.
+LATER = (
+    *("drift_", "spikes", "sample.is_fresh", "guard.is_lost"),
+    *("feed.restarts", "feed.previous_time", "feed.refus"),
+)
+
+FLEET = b"SQLite format 3\0"  # how a fleet's checkpoint begins
 FIRST_KINDS = ["outlier", "sensor", "stuck", "noise", "parameter", "structure"]
 # A format-1 RPE or LEKF carries on with the criterion that it had.
 FIRST_CHOICES = {"focus": "prediction", "disturbance": False}
@@ -75,7 +82,7 @@ class _Migrated(dict[str, Any]):
 
     def __init__(self, arrays: Arrays, version: int) -> None:
         steps = [MIGRATIONS[older] for older in range(version, VERSION)]
-        self.added = ("drift_", *(name for step in steps for name in step.added))
+        self.added = (*LATER, *(name for step in steps for name in step.added))
         for key, array in arrays.items():
             name = key.removeprefix("bank.")
             prefix = key.removesuffix(name)
@@ -83,6 +90,8 @@ class _Migrated(dict[str, Any]):
                 block, dot, field = name.partition(".")
                 name = renamed.get(name, renamed.get(block, block) + dot + field)
             self[prefix + name] = array
+        if "spikes.count" not in arrays:  # a monitor's copies of the estimator have another layout
+            self.update({key: None for key in self if "recent." in key})
 
     def __missing__(self, key: str) -> None:
         if not key.removeprefix("bank.").startswith(self.added):
@@ -137,17 +146,17 @@ def _keep_tests(options: dict[str, Any], arrays: Arrays) -> None:
         arrays[f"{prefix}watch.young"] = np.zeros(age.shape)
 
 
-def difference(stored: Estimator | Monitor, fresh: Estimator | Monitor) -> str | None:
-    """How the first was set up otherwise than the second, in words."""
+def settings(runner: Any) -> dict[str, Any]:
+    if isinstance(runner, Bank):
+        return {"method": "Bank"}
+    header = runner._contents()[0]
+    head = {"model": header["model"], "method": header["kind"], "monitor": "monitor" in header}
+    return head | header["arguments"] | header.get("monitor", {}).get("options", {})
 
-    def described(runner: Any) -> dict[str, Any]:
-        if isinstance(runner, Bank):
-            return {"method": "Bank"}
-        header = runner._contents()[0]
-        head = {"model": header["model"], "method": header["kind"], "monitor": "monitor" in header}
-        return head | header["arguments"] | header.get("monitor", {}).get("options", {})
 
-    old, new = described(stored), described(fresh)
+def difference(stored: Any, fresh: Any) -> str | None:
+    """How one runner, or its `settings`, was set up otherwise than a second, in words."""
+    old, new = (each if isinstance(each, dict) else settings(each) for each in (stored, fresh))
     for key in old | new:
         was, wanted = old.get(key), new.get(key)
         is_migrated = wanted is None and (was == FIRST_CHOICES.get(key) or key == "signals")
@@ -204,6 +213,8 @@ def read(path: str | os.PathLike[str], model: Model | None = None) -> tuple[Any,
 
 def _read(path: str | os.PathLike[str]) -> tuple[Header, Arrays]:
     with open(path, "rb") as file:
+        if file.read(len(FLEET)) == FLEET:
+            raise DataError(f"{path} is a fleet's checkpoint; resume it with its command and --by")
         try:
             with zipfile.ZipFile(file) as archive:
                 if any(entry.compress_type != zipfile.ZIP_STORED for entry in archive.infolist()):

@@ -1,6 +1,7 @@
 """What RPE and the LEKF share: a model in innovations form, with its gain among the unknowns."""
 
 from abc import abstractmethod
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -97,6 +98,7 @@ class LearningEstimator(InnovationsForm):
             raise ModelError("gain_sd is a standard deviation, so it cannot be negative")
         self._learns_noise, self._is_guarded = bool(adapt), not textbook
         self._scans_delays = startup > 0 and not has_unknown_pace
+        self._finds_spikes = not textbook
         super().__init__(arguments, plan.parameters)
 
     @abstractmethod
@@ -141,6 +143,10 @@ class LearningEstimator(InnovationsForm):
             )
             blocks |= more
         return step, describe, blocks
+
+    def reset(self) -> None:
+        super().reset()
+        self._feed.spikes.looks_back = self._revision is not None
 
     def _allow_disturbances(self, count: int, is_on: bool) -> None:
         learner, mean = self._start_up.learner, self._start_up.prior.mean
@@ -193,6 +199,14 @@ class LearningEstimator(InnovationsForm):
         super()._rewind(packed)
         if self._revision:
             kept.drop_later(self._revision.excerpt)
+
+    def _restart(self, is_initial: bool) -> None:
+        super()._restart(is_initial)
+        if self._revision and self._revision.free_run.is_running:
+            self._restart_predictor(self._revision.free_run.predictor, is_initial)
+
+    def _kept_rows(self) -> list[Any]:
+        return [self._revision.excerpt.rows] if self._revision else []
 
     @property
     @reads_state
