@@ -78,7 +78,7 @@ def run(
         subject = files.subject("run", model, *sources[:3])
         given = [name for name in LIVE_OPTIONS if getattr(single, name)]
         is_one = not many.is_many(sources)
-        is_fleet = bool(by and is_one and (given or many.is_live(sources[0])))
+        is_fleet = bool(by and is_one and (given or "://" in sources[0]))
         with single.viewed(subject, [model, *sources], is_fleet) as views:
             criterion = {"focus": focus and focus.value, "disturbance": disturbance}
             runner, time = choose(

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import psutil
 import pytest
 from typer.testing import CliRunner
@@ -43,6 +44,12 @@ def test_kills_and_a_move_lose_and_repeat_nothing(table, own, tmp_path):
     found = units.outcome("run", MODEL, *arguments)
     assert_as_own_runs(found, own)
     assert found[0]["resumed_from"] > 1000
+
+
+def test_a_pipe_with_no_live_option_still_gives_a_row_for_each_unit(table):
+    with running("-", "--by", "loop", "--out", "out.csv", stdin=subprocess.PIPE) as process:
+        process.communicate(table.groupby("loop").head(30).to_csv(index=False).encode())
+    assert sorted(pd.read_csv("out.csv")["loop"].str.lstrip("'")) == sorted(set(table["loop"]))
 
 
 def test_a_pipe_is_taken_as_it_comes_and_may_start_again(table, own):

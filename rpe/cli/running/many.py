@@ -29,17 +29,6 @@ def is_many(sources: list[str]) -> bool:
     return len(sources) > 1 or os.path.isdir(first) or is_pattern
 
 
-def is_live(source: str) -> bool:
-    """A feed or a pipe, whose end may never come."""
-    from streams.sinks import is_url
-    from streams.sources.source import Opened
-
-    if source == "-":
-        return Opened(source).live
-    is_stored = os.path.isfile(source) or os.path.isdir(source) or not os.path.exists(source)
-    return is_url(source) or not is_stored
-
-
 def run_units(
     runner: Any,
     sources: list[str],
