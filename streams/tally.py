@@ -6,6 +6,7 @@ from collections import Counter
 from streams.errors import Unreadable
 
 NO_SAMPLES = ("duplicate", "ignored", "retained", "session", "banner")  # kinds that count none
+KINDS = ("malformed", "late", "overflow", "oversized", "partial", "gap", "summary", "message")
 MOST_TOLD = 10  # of one kind; then only the hundredth, the thousandth and so on
 WINDOW = 100  # rows over which failures must not be the majority
 

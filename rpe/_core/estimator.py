@@ -69,7 +69,12 @@ class Estimator(Engine, Saved, Tabled):
         except Error as refusal:
             rows, error = rows.select(slice(self.samples - first)), refusal
             history.values = history.values[: len(rows.values)]
-        return history.trajectory(self._labels(rows)), error
+        trajectory = history.trajectory(index := self._labels(rows))
+        if "innovation_sd" in keep:
+            names = [*self._schema.outputs, *self._schema.inputs]
+            trajectory._details["signals"] = pd.DataFrame(rows.values[:, :-1], index, names)
+            trajectory._details["innovation_sd"] = history.table("innovation_sd", index)
+        return trajectory, error
 
     def _meet(self, table: Any) -> None:
         """A first look at the data, for one that takes its signals from them."""

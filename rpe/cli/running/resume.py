@@ -76,4 +76,7 @@ class Checkpointer:
     def write(self, contents: tuple[Header, Arrays], run: dict[str, Any]) -> None:
         assert self.path is not None
         write(self.path, contents[0] | {"run": run}, contents[1])
+        self.note_saved()
+
+    def note_saved(self) -> None:
         self.unsaved, self._since = 0, time.monotonic()

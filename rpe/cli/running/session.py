@@ -56,11 +56,12 @@ class Session:
         self._failures, self._stopper = 0, Stopper()
         self.estimator._on_restart = self._say_restart
         self.views.tell(self.outputs.earlier_alarms(), self.estimator, self.dropped, self.status)
+        self.views.follow(self.estimator, lambda: self.dropped, self.checkpointer.saved)
         self._ahead: Future[pd.DataFrame | None] | None = None
 
     @property
     def dropped(self) -> dict[str, int]:
-        return dict(Counter(self.stream.skipped) + self.row_filter.tally.counts)
+        return dict(Counter(self.stream.skipped) + self.row_filter.tally.counts.copy())
 
     @property
     def status(self) -> dict[str, Any]:
@@ -184,7 +185,7 @@ class Session:
 
     def _estimate(self, rows: Rows) -> tuple[Trajectory, Error | None]:
         """In another thread, since a kernel hears no signal, and one refit may take minutes."""
-        keep = HISTORIES if self.outputs.wants_history or self.views.wants_history else ()
+        keep = self.views.keep or HISTORIES * self.outputs.wants_history
         before = self.runner._contents() if self.checkpointer.path else None
         work = self._worker.submit(self.runner._run_until_error, rows, keep)
         if self._stopper.outlasts(work):
@@ -212,7 +213,7 @@ class Session:
         own = {"rejected": dict(row_filter.tally.counts), "time": row_filter.time}
         own |= {"clock": dataclasses.asdict(row_filter.clock)}
         own |= {"unused": (as_plain(rows, lines), rows.labels is not None)}
-        return self._place | own | self.outputs.mark()
+        return self._place | own | self.outputs.mark() | self.views.mark()
 
     def _save(self) -> None:
         self.checkpointer.save(self.runner, self._run_mark())

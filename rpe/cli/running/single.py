@@ -39,7 +39,7 @@ class Single:
     samples: int | None
     strict: bool
 
-    def viewed(self, subject: str, inputs: list[str]) -> Views:
+    def viewed(self, subject: str, inputs: list[str], is_fleet: bool) -> Views:
         """Before any work: check the options, and take the checkpoint's lock and the port."""
         if self.alarms == "-":
             raise DataError("--alarms needs the monitor, and a file to write to")
@@ -52,7 +52,7 @@ class Single:
             if self.checkpoint:
                 stack.enter_context(locked(self.checkpoint))
             files.check_outputs(outputs, inputs, json=self.json)
-            views = Views(self.report, self.serve, subject)
+            views = Views(self.report, self.serve, subject, is_fleet)
             views.enter_context(stack.pop_all())
         return views
 
