@@ -276,6 +276,7 @@ def test_a_search_among_kinks_does_not_crawl():
 MISHAPS = [*plants.MISHAPS, "none", "sine+spikes", "drift+deleted", "process+placeholders", "none"]
 
 
+@pytest.mark.slow
 def test_each_plant_under_two_mishaps():
     """The benchmark in small: `python -m benchmarks.mishaps fit` crosses them all."""
     held = []

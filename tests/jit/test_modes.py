@@ -19,7 +19,11 @@ from tests.monitors import faults
 
 pytestmark = pytest.mark.skipif(not is_compiling(), reason="it is about compiled code")
 
-KINDS = [name for name in SUBJECTS if name in rpe.__all__]
+KINDS = [
+    pytest.param(name, marks=[pytest.mark.slow] * (name in ("UKF", "LEKF")))
+    for name in SUBJECTS
+    if name in rpe.__all__
+]
 
 
 @pytest.fixture(autouse=True)

@@ -81,9 +81,9 @@ class Catalogue:
             name = f"{place.name}.{self.draft.key(place)} + {'constant' if shape == '1' else told}"
             shapes = (shape.format(**{role: entry["value"] for role, entry in more.items()}),)
             names = {"size": f"{place.name}_{label}"}
-            return Term(
-                name, place, formula, {"size": FREE, **more}, complexity, shapes, names=names
-            )
+            opposes = label == "friction" and signal == {own}  # or it could stand in for a drag
+            parameters = {"size": FREE | {"max": 0} if opposes else FREE, **more}
+            return Term(name, place, formula, parameters, complexity, shapes, names=names)
 
         yield added("offset", "1", PLAIN)
         for s in signals.states + inputs:

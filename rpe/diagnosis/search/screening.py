@@ -183,6 +183,8 @@ def screened(term: Term, score: Score, residuals: Residuals) -> Screened:
     level = term.parameters.get("level")
     if level and not level["min"] <= values["level"] <= level["max"]:
         values, explained = term.values, 0.0  # then it is an offset in disguise
+    if values.get("size", 0.0) > term.parameters.get("size", {}).get("max", np.inf):
+        values, explained = term.values, 0.0
     statistic = float(residuals.statistic(explained, count))
     gain = len(residuals.left) * np.log1p(statistic / (residuals.freedom - count)) / 2
     statistic /= score.unevenness
