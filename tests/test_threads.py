@@ -112,6 +112,7 @@ def test_a_second_thread_is_refused_and_a_reader_waits(wrap, first):
     assert estimator.samples == 2
 
 
+@pytest.mark.slow
 def test_two_busy_threads_lose_no_sample_and_do_not_crash():
     program = """
 import sys, threading, rpe

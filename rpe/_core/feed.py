@@ -182,7 +182,17 @@ def _leave_row(feed: Feed) -> None:
         if feed.describes:
             call(feed.describe)
         _record(feed, feed.history[feed.position])
+        _show_wild_readings(feed, feed.history[feed.position])
     feed.position += 1
+
+
+@kernel
+def _show_wild_readings(feed: Feed, row: Vector) -> None:
+    """One that was left out still has its error in the history, as a gross error has."""
+    start, expected = feed.columns[6], feed.sample.prediction
+    for j in range(len(expected) if start >= 0 and feed.finds_spikes else 0):
+        if math.isnan(feed.entry[j]) and not math.isnan(feed.rows[feed.position, j]):
+            row[start + j] = feed.rows[feed.position, j] - expected[j]
 
 
 @kernel

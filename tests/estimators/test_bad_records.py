@@ -172,7 +172,10 @@ def test_fourteen_readings_of_an_epidemic(kind, seed):
 
 @pytest.mark.parametrize(
     "kind, times",
-    [(rpe.RPE, np.linspace(0, 40, 300)), (rpe.LEKF, np.r_[0, np.logspace(-4, 3, 299)])],
+    [
+        (rpe.RPE, np.linspace(0, 40, 300)),
+        pytest.param(rpe.LEKF, np.r_[0, np.logspace(-4, 3, 299)], marks=pytest.mark.slow),
+    ],
 )
 def test_robertsons_kinetics(kind, times):
     truth = {"k1": 0.04, "k2": 3e7, "k3": 1e4}
